@@ -36,15 +36,14 @@ def _machine() -> str:
     return f"{versions}{platform.machine()}{features}{os.environ.get('XLA_FLAGS')}"
 
 
-def _path(identity: str, device: Any) -> Path | None:
+def _path(identity: str) -> Path | None:
     root = folder()
-    text = f"{identity}{_machine()}{device.device_kind}{device.id}"
-    return root and root / f"{hashlib.sha256(text.encode()).hexdigest()}.kernel"
+    return root and root / f"{hashlib.sha256(f'{identity}{_machine()}'.encode()).hexdigest()}.kernel"
 
 
-def load(identity: str, device: Any) -> Any:
-    """The kernel that was saved under that identity, or None."""
-    path = _path(identity, device)
+def read(identity: str) -> bytes | None:
+    """What was written under that identity, or None if it is missing or damaged."""
+    path = _path(identity)
     if path is None:
         return None
     try:
@@ -52,11 +51,33 @@ def load(identity: str, device: Any) -> Any:
         if hasattr(os, "getuid") and path.stat().st_uid != os.getuid():
             return None
         content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() != content[:32]:
-            return None
-        with contextlib.suppress(OSError):
-            os.utime(path)
-        code, inputs, outputs = pickle.loads(content[32:])
+    except OSError:
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    return content[32:] if hashlib.sha256(content[32:]).digest() == content[:32] else None
+
+
+def write(identity: str, content: bytes) -> None:
+    """Keep a kernel if that is possible; a cache that cannot be written costs only time."""
+    path = _path(identity)
+    if path is None:
+        return
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".kernel", delete=False) as file:
+            file.write(hashlib.sha256(content).digest() + content)
+        os.replace(file.name, path)
+        _prune(path.parent)
+
+
+def load(identity: str, device: Any) -> Any:
+    """The XLA executable that was saved under that identity, or None."""
+    content = read(f"{identity}{device.device_kind}{device.id}")
+    if content is None:
+        return None
+    try:
+        code, inputs, outputs = pickle.loads(content)
         return serialize_executable.deserialize_and_load(
             code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
@@ -65,17 +86,9 @@ def load(identity: str, device: Any) -> Any:
 
 
 def save(identity: str, device: Any, kernel: Any) -> None:
-    """Keep a kernel if that is possible; a cache that cannot be written costs only time."""
-    path = _path(identity, device)
-    if path is None:
-        return
+    """Keep an XLA executable, if it is of a kind that can be serialised."""
     with contextlib.suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(kernel))
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".kernel", delete=False) as file:
-            file.write(hashlib.sha256(content).digest() + content)
-        os.replace(file.name, path)
-        _prune(path.parent)
+        write(f"{identity}{device.device_kind}{device.id}", pickle.dumps(serialize_executable.serialize(kernel)))
 
 
 def _prune(root: Path) -> None:

@@ -1,4 +1,4 @@
-"""The host's side of the loop: pack running lanes into blocks, retire the finished, and choose each one's solver."""
+"""The host's side of the loop: lay runs out in a table, hand it to the kernels, and choose each run's solver."""
 
 import functools
 import hashlib
@@ -9,107 +9,69 @@ from collections.abc import Callable
 from importlib import metadata
 from typing import Any
 
-import jax
 import numpy as np
 
-from ecoexplore.engine import charts, indexing, lanes, lanewise, steppers
+from ecoexplore.engine import blocks, charts, indexing, lanes, lanewise, steppers
 from ecoexplore.engine.batch import smallest
 from ecoexplore.engine.charts import ABSENT, TINY, Chart, vanishing
-from ecoexplore.engine.kernels import compiled
-from ecoexplore.engine.lanes import Observer, Shapes, Stop
-from ecoexplore.engine.lanewise import self_contained
+from ecoexplore.engine.kernels import kernel
+from ecoexplore.engine.lanes import Observer, Stop, Variant
 from ecoexplore.engine.motion import Motion
-from ecoexplore.engine.steppers import method
+from ecoexplore.engine.native import programs
 from ecoexplore.engine.stiffness import should_be_implicit
-from ecoexplore.engine.workers import check_interrupt, current_device
+from ecoexplore.engine.workers import check_interrupt
 from ecoexplore.model.equations import Equations
 
-# Lanes in a block: few on a CPU, so that the last hard runs leave little idle; more where XLA dispatches each
-# operation; enough to fill a GPU.
-NATIVE_LANES, DISPATCHED_LANES, ACCELERATOR_LANES = 32, 128, 2**15
-TABLE_NUMBERS = 2**14  # in one call on a CPU, which then lasts milliseconds and stays in cache
-ACCELERATOR_NUMBERS = 2**26
 # Steps between two looks at a run's stiffness, under an explicit and under an implicit solver.
 EXPLICIT_BURST, IMPLICIT_BURST = 1024, 128
 LONGEST_BURST = 2**14  # steps times states, to which the first doubles; Ctrl-C waits for a burst
+CALL_NUMBERS = 2**28  # steps times the width of the table, in one call of machine code: about a tenth of a second
 
 Notes = dict[str, np.ndarray]
-
-
-def geometry(equations: Equations, width: int, platform: str) -> tuple[int, int, bool]:
-    """The lanes in a block, the blocks in a call, and whether a block is one native loop."""
-    if platform != "cpu":
-        return int(np.clip(2 ** int(math.log2(ACCELERATOR_NUMBERS / width)), 32, ACCELERATOR_LANES)), 1, False
-    if "native" not in equations.compiled:
-        equations.compiled["native"] = self_contained(equations.rate) and self_contained(equations.observe)
-    native = equations.compiled["native"]
-    count = NATIVE_LANES if native or width > TABLE_NUMBERS // DISPATCHED_LANES else DISPATCHED_LANES
-    return count, max(TABLE_NUMBERS // (width * count), 1), native
-
-
-def program(
-    equations: Equations, solver: Any, log: bool, stiff: bool, observer: Observer, shapes: Shapes, *, platform: str
-) -> Callable[..., jax.Array]:
-    """The JAX function that advances a table of runs on that platform."""
-    count, _, native = geometry(equations, sum(math.prod(shape) for _, shape in shapes), platform)
-    return lambda *arguments: lanes.kernel(
-        Chart(equations, log), method(solver, stiff, platform != "cpu"), observer, shapes, count, native
-    )(*arguments)
+Stepping = Callable[[np.ndarray, np.ndarray], None]
 
 
 @functools.cache
 def _source_hash(observer: Observer) -> str:
-    modules = [
-        charts,
-        indexing,
-        lanes,
-        lanewise,
-        steppers,
-        *(sys.modules[base.__module__] for base in type(observer).__mro__[:-1]),
-    ]
-    text = "".join(map(inspect.getsource, modules)) + metadata.version("diffrax")
-    return hashlib.sha256(text.encode()).hexdigest()
+    own = [sys.modules[base.__module__] for base in type(observer).__mro__[:-1]]
+    text = "".join(map(inspect.getsource, [blocks, charts, indexing, lanes, lanewise, steppers, *own]))
+    return hashlib.sha256(f"{text}{metadata.version('diffrax')}".encode()).hexdigest()
 
 
-def _identity(equations: Equations, variant: tuple[Any, ...]) -> str:
+def _identity(equations: Equations, variant: Variant) -> str:
     """All that a kernel depends on, so that it can be found on disk without being traced."""
-    solver, _, _, observer, shapes = variant
-    layout = geometry(equations, sum(math.prod(shape) for _, shape in shapes), current_device().platform)
-    tableau = getattr(solver, "tableau", None)  # a user's own solver may change under its name
-    return f"{equations.fingerprint}{variant!r}{layout}{tableau!r}{_source_hash(observer)}"
+    tableau = getattr(variant.solver, "tableau", None)  # a user's own solver may change under its name
+    return f"{equations.fingerprint}{variant!r}{tableau!r}{_source_hash(variant.observer)}"
 
 
-def _kernel(equations: Equations, variant: tuple[Any, ...], width: int) -> tuple[Any, int, int]:
-    """The compiled program, the lanes in its blocks and the rows of its table."""
-    platform = current_device().platform
-    count, blocks, native = geometry(equations, width, platform)
-    arguments = [np.empty((count * blocks, width)), np.int64(0), np.float64(0)]
-    function = program(equations, *variant, platform=platform)
-    try:
-        run = compiled(equations, (variant, native), function, arguments, lambda: _identity(equations, variant))
-    except jax.errors.JaxRuntimeError:
-        if not native:
-            raise
-        equations.compiled["native"] = False  # this XLA cannot make one loop of it
-        return _kernel(equations, variant, width)
-    return run, count, count * blocks
+def _native(equations: Equations, variant: Variant) -> Stepping:
+    def bound(action: Callable[..., steppers.Arrays]) -> Callable[[steppers.Arrays], steppers.Arrays]:
+        return lambda lane: action(
+            Chart(equations, variant.log), steppers.method(variant.solver, variant.stiff, True), variant.observer, lane
+        )
+
+    carried, identity = lanes.carried(variant.observer), _identity(equations, variant)
+    run = programs.stepping(bound(lanes.begin), bound(lanes.step), variant.shapes, carried, identity)
+    columns = dict(zip(dict(variant.shapes), np.cumsum([0, *(math.prod(shape) for _, shape in variant.shapes)])))
+
+    def burst(table: np.ndarray, rows: np.ndarray) -> None:
+        longest = (table[rows, columns["pause"]] - table[rows, columns["steps"]]).max()
+        size = max(int(CALL_NUMBERS / (longest * table.shape[1])), 8)
+        for first in range(0, len(rows), size):
+            check_interrupt()
+            run(table, rows[first : first + size])
+
+    return burst
 
 
-def _burst(equations: Equations, variant: tuple[Any, ...], table: np.ndarray, rows: np.ndarray) -> None:
-    """Advance those rows of the table until a good share of them stand still."""
-    run, count, capacity = _kernel(equations, variant, table.shape[1])
-    buffer = np.empty((capacity, table.shape[1]))
-    for first in range(0, len(rows), len(buffer)):
-        check_interrupt()
-        part = rows[first : first + len(buffer)]
-        used = -(-len(part) // count)
-        np.take(table, part, axis=0, out=buffer[: len(part)], mode="clip")
-        buffer[len(part) : used * count] = buffer[len(part) - 1]  # copies keep a last block going
-        # Repacking pays only while it can save a block.
-        idle = count // 4 if len(rows) > 2 * count else count - 1
-        with jax.enable_x64(True):
-            result = np.asarray(run(buffer, np.int64(used), np.float64(idle)))
-        table[part, : result.shape[1]] = result[: len(part)]
+def _stepping(equations: Equations, variant: Variant) -> Stepping:
+    """A function `(table, rows)` that advances those rows in place, until some or all of them stand still."""
+    return kernel(
+        equations,
+        variant,
+        lambda: _native(equations, variant),
+        lambda: blocks.stepping(equations, variant, _identity(equations, variant)),
+    )
 
 
 def advance(
@@ -152,8 +114,8 @@ def advance(
     while running.size:
         kinds = 2 * motion.log[running] + motion.stiff[running]
         for kind in np.flatnonzero(np.bincount(kinds)):
-            variant = (solver, bool(kind // 2), bool(kind % 2), observer, shapes)
-            _burst(equations, variant, table, running[kinds == kind])
+            variant = Variant(solver, bool(kind // 2), bool(kind % 2), observer, shapes)
+            _stepping(equations, variant)(table, running[kinds == kind])
         paused = running[stop[running] == Stop.PAUSED]
         due = paused[steps[paused] - marks[paused, 1] >= burst[paused]]
         if due.size:

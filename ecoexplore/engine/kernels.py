@@ -1,5 +1,6 @@
-"""Compile a JAX function once for each model and device, at fixed shapes, and call it with NumPy arrays."""
+"""Compile a JAX function once for each model and device, and call it with NumPy arrays."""
 
+import contextlib
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -8,10 +9,12 @@ import jax
 import numpy as np
 
 from ecoexplore.engine import cache
+from ecoexplore.engine.native import linking, programs
+from ecoexplore.engine.native.graph import Unsupported
 from ecoexplore.engine.workers import check_interrupt, current_device
 from ecoexplore.model.equations import Equations
 
-# Numbers in one call of a batched function: enough to hide the cost of the call, few enough to pad cheaply.
+# Numbers in one call of a batched function under XLA: enough to hide the cost of the call, few enough to pad cheaply.
 BLOCK_NUMBERS = 2**14
 MAX_BLOCK = 512
 # A GPU needs far more work in one launch than a core does.
@@ -20,18 +23,8 @@ ACCELERATOR_FACTOR = 64
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
-def compiled(
-    equations: Equations,
-    key: Hashable,
-    function: Callable[..., Any],
-    arguments: Sequence[Any],
-    identity: Callable[[], str] | None = None,
-) -> Any:
-    """The compiled form of a function for arguments like these, on this thread's device.
-
-    `key` names it within the model. On disk it goes by its lowered text, or by `identity()`, which spares
-    the tracing and must then cover everything that the function depends on.
-    """
+def kernel(equations: Equations, key: Hashable, native: Callable[[], Any], by_xla: Callable[[], Any]) -> Any:
+    """What `key` names within the model, on this thread's device: as `native` makes it if it can, or else `by_xla`."""
     device = current_device()
     slot = (key, device)
     if slot not in equations.compiled:
@@ -39,21 +32,34 @@ def compiled(
             lock = equations.compiled.setdefault(("lock", slot), threading.Lock())
         with lock, jax.enable_x64(True), jax.default_device(device):
             if slot not in equations.compiled:
-                equations.compiled[slot] = _build(function, arguments, identity, device)
+                equations.compiled[slot] = _build(native, by_xla)
     return equations.compiled[slot]
 
 
-def _build(function: Callable[..., Any], arguments: Sequence[Any], identity: Any, device: Any) -> Any:
+def _build(native: Callable[[], Any], by_xla: Callable[[], Any]) -> Any:
+    if current_device().platform == "cpu" and linking.available():
+        with contextlib.suppress(Unsupported):
+            return native()
+    return by_xla()
+
+
+def compiled(function: Callable[..., Any], arguments: Sequence[Any], identity: str | None = None) -> Any:
+    """A function as XLA compiles it for arguments like these.
+
+    On disk it goes by its lowered text, or by `identity`, which spares the tracing and must then cover everything
+    that the function depends on.
+    """
+    device = current_device()
     place = jax.sharding.make_single_device_sharding(device)
     shapes = [jax.ShapeDtypeStruct(np.shape(a), np.asarray(a).dtype, sharding=place) for a in arguments]
     jitted = jax.jit(function, keep_unused=True)
     lowered = None if identity else jitted.lower(*shapes)
-    name = identity() if lowered is None else f"{lowered.as_text()}{lowered.out_tree}"
-    kernel = cache.load(name, device)
-    if kernel is None:
-        kernel = (lowered or jitted.lower(*shapes)).compile(CPU_OPTIONS if device.platform == "cpu" else None)
-        cache.save(name, device, kernel)
-    return kernel
+    name = str(identity) if lowered is None else f"{lowered.as_text()}{lowered.out_tree}"
+    found = cache.load(name, device)
+    if found is None:
+        found = (lowered or jitted.lower(*shapes)).compile(CPU_OPTIONS if device.platform == "cpu" else None)
+        cache.save(name, device, found)
+    return found
 
 
 def batched(
@@ -62,24 +68,37 @@ def batched(
     """A JAX function of one run as a float64 NumPy function of many.
 
     Every argument is an array whose first axis counts runs. The result is the function's pytree, with that
-    axis added. Runs go through in blocks of one size, so that their number never causes a compilation.
+    axis added. Under XLA runs go through in blocks of one size, so that their number never causes a compilation.
     `key` must tell this function from every other that is used with the same model.
     """
 
     def call(*arguments: np.ndarray) -> Any:
-        runs = len(arguments[0])
-        shapes = tuple((a.shape[1:], a.dtype.char) for a in arguments)
-        size = block or _block_size(equations)
-        padded = [np.ones((size, *a.shape[1:]), a.dtype) for a in arguments]
-        kernel = compiled(equations, (key, size, shapes), lambda *a: jax.vmap(function)(*a), padded)
-        parts = []
+        check_interrupt()
+        return kernel(
+            equations,
+            (key, block, *[(a.shape[1:], a.dtype.char) for a in arguments]),
+            lambda: programs.mapping(function, arguments),
+            lambda: _in_blocks(function, arguments, block or _block_size(equations)),
+        )(*arguments)
+
+    return call
+
+
+def _in_blocks(function: Callable[..., Any], examples: Sequence[np.ndarray], size: int) -> Callable[..., Any]:
+    def blank(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [np.ones((size, *a.shape[1:]), a.dtype) for a in arrays]
+
+    run = compiled(lambda *a: jax.vmap(function)(*a), blank(examples))
+
+    def call(*arguments: np.ndarray) -> Any:
+        runs, padded, parts = len(arguments[0]), blank(arguments), []
         with jax.enable_x64(True):
             for first in range(0, max(runs, 1), size):
                 check_interrupt()
                 count = min(size, runs - first)
                 for buffer, argument in zip(padded, arguments):
                     buffer[:count] = argument[first : first + size]
-                leaves, tree = jax.tree.flatten(kernel(*padded))
+                leaves, tree = jax.tree.flatten(run(*padded))
                 parts.append([np.asarray(leaf)[:count] for leaf in leaves])
         return jax.tree.unflatten(tree, [np.concatenate(pieces) for pieces in zip(*parts)])
 

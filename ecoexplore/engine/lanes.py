@@ -1,18 +1,17 @@
-"""The compiled loop: blocks of lanes, each with its own time and step, under an observer.
+"""One step of many lanes, each with its own time and step, under an observer.
 
 A lane is a dict of float64 arrays whose last axis counts lanes. The engine's own entries are in `CARRIED` and
 `FIXED`; an observer adds others.
 """
 
 import enum
+import functools
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from ecoexplore.engine.charts import LONGEST_RISE, Chart, Patch
 from ecoexplore.engine.lanewise import greatest
@@ -29,10 +28,6 @@ ROUNDING = 1e-14  # of a real state's peak, or of the time: anything smaller is 
 FLOOR_DECAY = 0.9  # a step; a floor outlasts the zero crossings of a real state, and the start of a fed one
 SAFETY, MOST_SHRINK, MOST_GROWTH = 0.78, 0.2, 5.0  # of the step; the first gave the fewest steps at equal error
 ROUGHEST = 1e-4  # the relative error with which the shortest step may cross a jump in the equations
-
-STEPS_A_LOOK = 16  # on a GPU, where each look at whether to go on makes the host wait
-
-Shapes = Sequence[tuple[str, tuple[int, ...]]]
 
 
 class Stop(enum.IntEnum):
@@ -74,6 +69,21 @@ class Observer:
         return {}
 
 
+class Variant(NamedTuple):
+    """What tells one kernel of a model from another."""
+
+    solver: Any
+    log: bool
+    stiff: bool
+    observer: Observer
+    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of a run's entries, the carried ones first
+
+    @property
+    def width(self) -> int:
+        """The numbers in a run's row of the table."""
+        return sum(math.prod(shape) for _, shape in self.shapes)
+
+
 def carried(observer: Observer) -> tuple[str, ...]:
     """The entries that a kernel returns."""
     slopes = [f"{name}_slope" for name in observer.integrated]
@@ -97,7 +107,8 @@ def _size(chart: Chart, lane: Arrays, other: jax.Array) -> jax.Array | float:
     return size + (1e-290 if chart.positive else 1e-290 + ROUNDING * lane["peak"] / lane["rtol"])
 
 
-def _begin(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arrays:
+def begin(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arrays:
+    """The lanes, with slopes and a first step for those that have taken none."""
     patch = chart.near(lane["x"])
     slopes = observer.slopes(patch, lane, lane["t"], {name: lane[name] for name in observer.integrated})
     speed = greatest(jnp.abs(slopes["x"]) / _size(chart, lane, lane["x"]))
@@ -111,7 +122,8 @@ def _root(value: jax.Array, order: int) -> jax.Array:
     return jnp.sqrt(jnp.sqrt(jnp.sqrt(value))) if order == 8 else value ** (1 / order)  # `pow` is slow
 
 
-def _step(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arrays:
+def step(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arrays:
+    """The lanes after each running one has tried a step."""
     t, x, active = lane["t"], lane["x"], lane["stop"] == Stop.RUNNING
     patch, horizon, shortest = chart.near(x), observer.horizon(lane), ROUNDING * jnp.abs(t) + 1e-300
     wanted = jnp.minimum(lane["h"], lane["longest"])
@@ -121,6 +133,7 @@ def _step(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arr
     lands = wanted >= horizon - t
     h = once(lane, jnp.where(lands, horizon - t, wanted))
 
+    @functools.partial(jax.jit, inline=True)  # so that the stages share one trace
     def slopes(time: jax.Array, values: Arrays) -> Arrays:
         return observer.slopes(patch, lane, time, values)
 
@@ -135,7 +148,7 @@ def _step(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arr
 
     size = _size(chart, lane, end["x"])
     # The slope at the end has no weight in some estimates, so bring in its NaN here.
-    relative = (errors["x"] + 0.0 * end_slope["x"]) / size
+    relative = (errors["x"] + (end_slope["x"] - end_slope["x"])) / size
     if chart.log:
         relative = jnp.where(end["x"] - x > 2 * LONGEST_RISE, jnp.inf, relative)
     elif chart.positive:
@@ -169,47 +182,3 @@ def _stop(chart: Chart, lane: Arrays, stuck: jax.Array) -> jax.Array:
     stop = jnp.where(lane["t"] >= lane["end"], float(Stop.ARRIVED), stop)
     huge = greatest(x) > math.log(LARGEST) if chart.log else greatest(jnp.abs(x)) > LARGEST
     return jnp.where(stuck, float(Stop.STUCK), jnp.where(huge, float(Stop.HUGE), stop))
-
-
-def kernel(
-    chart: Chart, scheme: Method, observer: Observer, shapes: Shapes, lanes: int, native: bool
-) -> Callable[..., jax.Array]:
-    """A function `(table, blocks, idle)` that advances the first blocks of a table of runs.
-
-    Each row of the table holds one run's entries, flat, in the order of `shapes`, with the carried ones first.
-    A block ends when more than `idle` of its lanes stand still, so that the host can fill them with other runs.
-    With `native`, XLA makes one machine-code loop of a block's steps instead of dispatching each operation.
-    """
-    names = carried(observer)
-
-    def burst(lane: Arrays, idle: jax.Array) -> Arrays:
-        def going(state: Arrays) -> jax.Array:
-            return jnp.sum(jnp.minimum(state["stop"], 1.0)) <= idle
-
-        def step(state: Arrays) -> Arrays:
-            after = _step(chart, scheme, observer, lane | state)
-            return {name: after[name] for name in names}
-
-        def steps(state: Arrays) -> Arrays:
-            return jax.lax.fori_loop(0, STEPS_A_LOOK, lambda _, now: step(now), state)
-
-        lane = _begin(chart, scheme, observer, lane)
-        return jax.lax.while_loop(going, steps if scheme.unrolled else step, {name: lane[name] for name in names})
-
-    def advance(table: jax.Array, blocks: jax.Array, idle: jax.Array) -> jax.Array:
-        def block(index: jax.Array, result: jax.Array) -> jax.Array:
-            rows, lane, first = jax.lax.dynamic_slice_in_dim(table, index * lanes, lanes).T, {}, 0
-            for name, shape in shapes:
-                lane[name] = rows[first : first + math.prod(shape)].reshape(*shape, lanes)
-                first += math.prod(shape)
-            state = burst(lane, idle)
-            rows = jnp.concatenate([state[name].reshape(math.prod(state[name].shape[:-1]), lanes) for name in names])
-            return jax.lax.dynamic_update_slice_in_dim(result, rows.T, index * lanes, 0)
-
-        width = sum(math.prod(shape) for name, shape in shapes if name in names)
-        return jax.lax.fori_loop(0, blocks, block, table[:, :width])
-
-    def as_one_loop(*arguments: Any) -> jax.Array:
-        return set_xla_metadata(jax.jit(advance)(*arguments), xla_cpu_small_call="true", inlineable="false")
-
-    return as_one_loop if native else advance

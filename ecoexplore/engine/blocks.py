@@ -1,0 +1,110 @@
+"""The lanes under XLA, on a GPU or for a model that cannot be unrolled: blocks of runs that the host packs anew."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from ecoexplore.engine import lanes
+from ecoexplore.engine.charts import Chart
+from ecoexplore.engine.kernels import compiled
+from ecoexplore.engine.lanes import Variant
+from ecoexplore.engine.lanewise import self_contained
+from ecoexplore.engine.steppers import Arrays, method
+from ecoexplore.engine.workers import check_interrupt, current_device
+from ecoexplore.model.equations import Equations
+
+# Lanes in a block: few on a CPU, so that the last hard runs leave little idle; more where XLA dispatches each
+# operation; enough to fill a GPU.
+FUSED_LANES, DISPATCHED_LANES, ACCELERATOR_LANES = 32, 128, 2**15
+TABLE_NUMBERS = 2**14  # in one call on a CPU, which then lasts milliseconds and stays in cache
+ACCELERATOR_NUMBERS = 2**26
+STEPS_A_LOOK = 16  # on a GPU, where each look at whether to go on makes the host wait
+
+
+def geometry(equations: Equations, width: int, platform: str) -> tuple[int, int, bool]:
+    """The lanes in a block, the blocks in a call, and whether XLA can fuse a block's steps into one loop."""
+    if platform != "cpu":
+        return int(np.clip(2 ** int(math.log2(ACCELERATOR_NUMBERS / width)), 32, ACCELERATOR_LANES)), 1, False
+    if "fused" not in equations.compiled:
+        equations.compiled["fused"] = self_contained(equations.rate) and self_contained(equations.observe)
+    fused = equations.compiled["fused"]
+    count = FUSED_LANES if fused or width > TABLE_NUMBERS // DISPATCHED_LANES else DISPATCHED_LANES
+    return count, max(TABLE_NUMBERS // (width * count), 1), fused
+
+
+def program(equations: Equations, variant: Variant, platform: str) -> Callable[..., jax.Array]:
+    """A JAX function `(table, blocks, idle)` that advances the first blocks of a table, and gives the carried entries.
+
+    A block ends when more than `idle` of its lanes stand still, so that the host can fill them with other runs.
+    """
+    count, _, fused = geometry(equations, variant.width, platform)
+    names, observer = lanes.carried(variant.observer), variant.observer
+
+    def burst(lane: Arrays, idle: jax.Array) -> Arrays:
+        chart, scheme = Chart(equations, variant.log), method(variant.solver, variant.stiff, platform != "cpu")
+
+        def going(state: Arrays) -> jax.Array:
+            return jnp.sum(jnp.minimum(state["stop"], 1.0)) <= idle
+
+        def step(state: Arrays) -> Arrays:
+            after = lanes.step(chart, scheme, observer, lane | state)
+            return {name: after[name] for name in names}
+
+        def steps(state: Arrays) -> Arrays:
+            return jax.lax.fori_loop(0, STEPS_A_LOOK, lambda _, now: step(now), state)
+
+        lane = lanes.begin(chart, scheme, observer, lane)
+        return jax.lax.while_loop(going, steps if scheme.unrolled else step, {name: lane[name] for name in names})
+
+    def advance(table: jax.Array, blocks: jax.Array, idle: jax.Array) -> jax.Array:
+        def block(index: jax.Array, result: jax.Array) -> jax.Array:
+            rows, lane, first = jax.lax.dynamic_slice_in_dim(table, index * count, count).T, {}, 0
+            for name, shape in variant.shapes:
+                lane[name] = rows[first : first + math.prod(shape)].reshape(*shape, count)
+                first += math.prod(shape)
+            state = burst(lane, idle)
+            rows = jnp.concatenate([state[name].reshape(math.prod(state[name].shape[:-1]), count) for name in names])
+            return jax.lax.dynamic_update_slice_in_dim(result, rows.T, index * count, 0)
+
+        width = sum(math.prod(shape) for name, shape in variant.shapes if name in names)
+        return jax.lax.fori_loop(0, blocks, block, table[:, :width])
+
+    def as_one_loop(*arguments: Any) -> jax.Array:
+        return set_xla_metadata(jax.jit(advance)(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return as_one_loop if fused else advance
+
+
+def stepping(equations: Equations, variant: Variant, identity: str) -> Callable[[np.ndarray, np.ndarray], None]:
+    """A function `(table, rows)` that advances those rows, in place, until a good share of them stand still."""
+    platform = current_device().platform
+    count, blocks, fused = geometry(equations, variant.width, platform)
+    arguments = [np.empty((count * blocks, variant.width)), np.int64(0), np.float64(0)]
+    try:
+        run = compiled(program(equations, variant, platform), arguments, f"{identity}{count, blocks, fused}")
+    except jax.errors.JaxRuntimeError:
+        if not fused:
+            raise
+        equations.compiled["fused"] = False  # this XLA cannot make one loop of it
+        return stepping(equations, variant, identity)
+
+    def burst(table: np.ndarray, rows: np.ndarray) -> None:
+        buffer = np.empty((count * blocks, variant.width))
+        for first in range(0, len(rows), len(buffer)):
+            check_interrupt()
+            part = rows[first : first + len(buffer)]
+            used = -(-len(part) // count)
+            np.take(table, part, axis=0, out=buffer[: len(part)], mode="clip")
+            buffer[len(part) : used * count] = buffer[len(part) - 1]  # copies keep a last block going
+            # Repacking pays only while it can save a block.
+            idle = count // 4 if len(rows) > 2 * count else count - 1
+            with jax.enable_x64(True):
+                result = np.asarray(run(buffer, np.int64(used), np.float64(idle)))
+            table[part, : result.shape[1]] = result[: len(part)]
+
+    return burst

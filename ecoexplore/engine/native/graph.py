@@ -1,0 +1,105 @@
+"""Arithmetic on single numbers, with no loops, in which each distinct operation occurs once."""
+
+import math
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+# LLVM compiles about 10,000 operations a second. Beyond this many, arrays are large enough for XLA to do well.
+MOST_OPERATIONS = 40_000
+
+# What each operation does to constants. Those that are missing are left for the processor.
+_FOLDED: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "lt", "le", "eq", "ne")},
+    "div": np.divide,
+    "max": np.maximum,
+    "min": np.minimum,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "xor": np.logical_xor,
+    "trunc": np.trunc,
+}
+_LOGICAL = ("lt", "le", "eq", "ne", "and", "or", "xor")
+_COMMUTATIVE = ("add", "mul", "max", "min", "eq", "ne", "and", "or", "xor")
+
+
+class Unsupported(Exception):
+    """The function is too large, or does something that only XLA can compile."""
+
+
+class Graph:
+    """Nodes go by their numbers, and each follows its operands. A node holds a float64 or a truth value."""
+
+    def __init__(self) -> None:
+        self.nodes: list[tuple[Any, ...]] = []  # the operation's name, then its operands
+        self.logical: list[bool] = []
+        self.values: dict[int, float | bool] = {}  # of the constants
+        self._known: dict[tuple[Any, ...], int] = {}
+
+    def _node(self, key: tuple[Any, ...], logical: bool) -> int:
+        node = self._known.setdefault(key, len(self.nodes))
+        if node == len(self.nodes):
+            if node > MOST_OPERATIONS:
+                raise Unsupported("too many operations")
+            self.nodes.append(key)
+            self.logical.append(logical)
+        return node
+
+    def input(self, position: int) -> int:
+        """The number at that position among the arguments."""
+        return self._node(("input", position), False)
+
+    def constant(self, value: Any) -> int:
+        """A number or a truth value."""
+        logical = isinstance(value, bool | np.bool_)
+        value = bool(value) if logical else float(value)
+        node = self._node(("constant", repr(value)), logical)
+        self.values[node] = value
+        return node
+
+    def __call__(self, name: str, *given: int | float) -> int:
+        """An operation. Its operands are nodes, but a Python float stands for a constant."""
+        operands = [self.constant(operand) if isinstance(operand, float) else operand for operand in given]
+        values = [self.values.get(operand) for operand in operands]
+        if name in _FOLDED and None not in values:
+            with np.errstate(all="ignore"):
+                return self.constant(_FOLDED[name](*values))
+        if name in _COMMUTATIVE and (values[0] is not None or (values[1] is None and operands[0] > operands[1])):
+            operands, values = operands[::-1], values[::-1]  # a constant comes last
+        simpler = self._simplified(name, operands, values)
+        if simpler is not None:
+            return simpler
+        return self._node((name, *operands), self.logical[operands[1]] if name == "select" else name in _LOGICAL)
+
+    def _simplified(self, name: str, operands: list[int], values: list[Any]) -> int | None:
+        """Zero times anything counts as zero, even times NaN, so that a sparse Jacobian costs only its entries."""
+        first, last = values[0], values[-1]
+        if name == "select":
+            if first is not None:
+                return operands[1 if first else 2]
+            return operands[1] if operands[1] == operands[2] else None
+        if name == "div" and first == 0:
+            return operands[0]
+        if last is None:
+            return self("neg", operands[1]) if name == "sub" and first == 0 else None
+        if (name, last) in (("add", 0), ("sub", 0), ("mul", 1), ("div", 1), ("and", 1), ("or", 0), ("xor", 0)):
+            return operands[0]
+        if (name, last) in (("mul", 0), ("and", 0), ("or", 1)):
+            return operands[1]
+        if name == "div" and abs(math.frexp(last)[0]) == 0.5 and 1e-300 < abs(last) < 1e300:
+            return self("mul", operands[0], 1 / last)  # which is exact for a power of two
+        return None
+
+    def operands(self, node: int) -> tuple[int, ...]:
+        """The nodes that this one is computed from."""
+        return () if self.nodes[node][0] in ("input", "constant") else self.nodes[node][1:]
+
+    def needed(self, results: Iterable[int]) -> list[int]:
+        """The nodes that the results depend on, in order."""
+        wanted = set(results)
+        for node in range(max(wanted, default=-1), -1, -1):
+            if node in wanted:
+                wanted.update(self.operands(node))
+        return sorted(wanted)
