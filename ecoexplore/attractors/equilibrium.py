@@ -27,6 +27,7 @@ ZERO_RATE = 1e-12  # of the fastest rate: rounding error
 # The Jacobian may vary by this share of the decay rate between the run and the point. The flow there contracts.
 LINEAR = 0.3
 CRAWLING = 10  # more Newton iterations than this mean a root that is double, or nearly so
+PATIENCE = 6
 # Any disturbance that float64 can hold would have shown after this many e-folds of growth.
 OUTLASTED = 800.0
 
@@ -73,7 +74,7 @@ def find_roots(equations: Equations, problem: Problem, iterations: int = 45) -> 
     def move(x: np.ndarray, step: np.ndarray, which: np.ndarray) -> np.ndarray:
         return np.maximum(x + step, 1e-30) if equations.positive else x + step
 
-    return newton(system, first, tolerance=TOLERANCE, iterations=iterations, move=move)
+    return newton(system, first, tolerance=TOLERANCE, iterations=iterations, patience=PATIENCE, move=move)
 
 
 def starts_at_rest(equations: Equations, runs: Runs) -> np.ndarray:

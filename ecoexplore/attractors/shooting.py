@@ -23,6 +23,7 @@ TOLERANCE = 3e-5  # on Newton's last step, whose square is the error that remain
 DELICATE, DELICATE_RTOL, DELICATE_TOLERANCE = 0.01, 1e-12, 1e-7
 NEUTRAL = 1e-7  # a multiplier this near 1 belongs to a family of orbits
 ITERATIONS = 7
+CONTRACTION = 0.4  # of one Newton step over the last; towards the centre of a spiral it is 2/3
 TIME_WEIGHT = 0.1  # a step along the orbit disturbs the multipliers less than one across it
 
 
@@ -52,19 +53,19 @@ def shoot(
     """
     runs, segments, states = u.shape
     count, directions = runs * segments, np.eye(states + len(columns))
-    du = np.broadcast_to(directions[:, :states], (count, len(directions), states))
+    du = directions[None, :, :states].repeat(count, 0)
     dp = None
     if len(columns):
         dp = np.zeros((count, len(directions), p.shape[1]))
         dp[:, states + np.arange(len(columns)), columns] = 1.0
-    duration = np.repeat(period / segments, segments)
-    begin = duration * np.tile(np.arange(segments), runs)
-    each = {name: np.repeat(values, segments) for name, values in options.items()}
+    duration = (period / segments).repeat(segments)
+    begin = duration * (np.arange(count) % segments)
+    each = {name: values.repeat(segments) for name, values in options.items()}
     end = flow(
-        equations, u.reshape(count, states), np.repeat(p, segments, 0), duration, settings, begin, du, dp, **each
+        equations, u.reshape(count, states), p.repeat(segments, 0), duration, settings, begin, du, dp, **each
     )
     with np.errstate(invalid="ignore"):
-        gap = end.end.reshape(u.shape) - np.roll(u, -1, axis=1)
+        gap = end.end.reshape(u.shape) - u.take(np.arange(1, segments + 1), 1, mode="wrap")
     gap = np.where((u == -np.inf) & (end.end.reshape(u.shape) == -np.inf), 0.0, gap)
     derivative = end.tangents.reshape(runs, segments, len(directions), states).swapaxes(2, 3)
     steps = end.steps.reshape(runs, segments).sum(axis=1)
@@ -157,8 +158,12 @@ def close_orbits(
     guess: Guesses,
     most: np.ndarray | float = np.inf,
     farthest: float = FARTHEST,
+    hasty: np.ndarray | bool = False,
 ) -> Orbits:
-    """Newton's method from each guess, given up beyond `farthest`, or at once for a multiplier above `most`."""
+    """Newton's method from each guess, given up beyond `farthest`, or at once for a multiplier above `most`.
+
+    Where `hasty`, it is also given up once it converges so slowly that the return map cannot be nearly linear.
+    """
     guess, (count, states) = guess.copy(), guess.u.shape
     first = _returns(equations, settings, guess)
     multipliers, steps = multipliers_of(equations, guess, first), first.steps.copy()
@@ -179,6 +184,7 @@ def close_orbits(
     last, first_radius = first.copy(), radius(multipliers)
     speed = TIME_WEIGHT * largest(np.abs(first.velocity)) + 1e-300
     normal, fresh = TIME_WEIGHT * first.velocity / speed[:, None], np.ones(count, bool)
+    reached, stepped, hasty = np.zeros((count, states)), np.full(count, np.inf), np.full(count, hasty)
 
     def placed(x: np.ndarray, which: np.ndarray) -> Guesses:
         part = guess[which]
@@ -190,6 +196,9 @@ def close_orbits(
         part = placed(x, which)
         near = hopeful[which] & (largest(np.abs(x[:, :-1])) < farthest)
         near &= np.abs(part.period / guess.period[which] - 1) < FARTHEST
+        step = largest(np.abs(x[:, :-1] - reached[which]))
+        near &= ~(hasty[which] & (step > np.maximum(CONTRACTION * stepped[which], 10 * TOLERANCE)))
+        reached[which], stepped[which] = x[:, :-1], np.where(fresh[which], np.inf, step)
         stale = near & ~fresh[which]
         if stale.any():
             last[which[stale]] = _returns(equations, settings, part[stale])
@@ -198,9 +207,12 @@ def close_orbits(
         jacobian = np.zeros((len(x), states + 1, states + 1))
         jacobian[:, :-1, :-1], jacobian[:, :-1, -1] = now.monodromy - np.eye(states), now.velocity / speed[which, None]
         jacobian[:, -1, :-1], jacobian[:, -1, -1] = normal[which], part.forced
-        residual = np.hstack([np.where(near[:, None], now.gap, np.nan), np.zeros((len(x), 1))])
+        residual = np.zeros(x.shape)
+        residual[:, :-1] = np.where(near[:, None], now.gap, np.nan)
         void = part.delicate[:, None] & (largest(np.abs(jacobian)) < NEUTRAL) & (np.abs(residual) < 0.01 * NEUTRAL)
         jacobian[void], residual[void] = 0.0, 0.0
+        if not part.totals.shape[1]:
+            return residual, jacobian
         excess, gradient = _total_rows(equations, part)
         return np.hstack([residual, excess]), np.hstack([jacobian, np.pad(gradient, ((0, 0), (0, 0), (0, 1)))])
 

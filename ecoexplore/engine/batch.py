@@ -16,8 +16,15 @@ class Batch:
 
     def __getitem__(self, runs: Any) -> Self:
         if isinstance(runs, np.ndarray) and runs.dtype == bool:
-            runs = np.flatnonzero(runs)
-        return type(self)(**{name: _take(field, runs) for name, field in vars(self).items()})
+            runs = runs.nonzero()[0]
+        if not isinstance(runs, np.ndarray):
+            return type(self)(*[field[runs] for field in vars(self).values()])
+        # `take` is several times as fast as indexing with an array.
+        return type(self)(*[field.take(runs, 0) for field in vars(self).values()])
+
+    def take(self, runs: np.ndarray, axis: int) -> Self:
+        """Those runs, as an array would give them."""
+        return self[runs]
 
     def __setitem__(self, runs: Any, other: Self) -> None:
         for name, field in vars(self).items():
@@ -37,14 +44,9 @@ class Batch:
         return cls(**fields)
 
 
-def _take(field: Any, runs: Any) -> Any:
-    # `take` is several times as fast as indexing with an array.
-    return field.take(runs, axis=0) if isinstance(field, np.ndarray) and isinstance(runs, np.ndarray) else field[runs]
-
-
 def _across(operation: np.ufunc, values: np.ndarray) -> np.ndarray:
-    # NumPy reduces a short last axis ten times as slowly as it combines columns.
-    if not 1 < values.shape[-1] <= 8:
+    # NumPy reduces the short last axis of many runs ten times as slowly as it combines columns.
+    if values.size < 128 or not 1 < values.shape[-1] <= 8:
         return operation.reduce(values, axis=-1)
     result = operation(values[..., 0], values[..., 1])
     for column in range(2, values.shape[-1]):

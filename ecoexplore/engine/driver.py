@@ -3,9 +3,10 @@
 import functools
 import hashlib
 import inspect
+import itertools
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib import metadata
 from typing import Any
 
@@ -15,16 +16,17 @@ from ecoexplore.engine import blocks, charts, indexing, lanes, lanewise, stepper
 from ecoexplore.engine.batch import smallest
 from ecoexplore.engine.charts import ABSENT, TINY, Chart, vanishing
 from ecoexplore.engine.kernels import kernel
-from ecoexplore.engine.lanes import Observer, Stop, Variant
+from ecoexplore.engine.lanes import Observer, Shapes, Stop, Variant
 from ecoexplore.engine.motion import Motion
 from ecoexplore.engine.native import programs
+from ecoexplore.engine.native.emitting import LANES
 from ecoexplore.engine.stiffness import should_be_implicit
-from ecoexplore.engine.workers import check_interrupt
+from ecoexplore.engine.workers import check_interrupt, share_out
 from ecoexplore.model.equations import Equations
 
 # Steps between two looks at a run's stiffness, under an explicit and under an implicit solver.
 EXPLICIT_BURST, IMPLICIT_BURST = 1024, 128
-LONGEST_BURST = 2**14  # steps times states, to which the first doubles; Ctrl-C waits for a burst
+LONGEST_BURST = 2**16  # steps times states, to which the first grows; Ctrl-C waits for a burst
 CALL_NUMBERS = 2**28  # steps times the width of the table, in one call of machine code: about a tenth of a second
 
 Notes = dict[str, np.ndarray]
@@ -44,6 +46,24 @@ def _identity(equations: Equations, variant: Variant) -> str:
     return f"{equations.fingerprint}{variant!r}{tableau!r}{_source_hash(variant.observer)}"
 
 
+@functools.cache
+def _columns(shapes: Shapes) -> dict[str, slice]:
+    edges = list(itertools.accumulate((math.prod(shape) for _, shape in shapes), initial=0))
+    return {name: slice(first, last) for (name, _), first, last in zip(shapes, edges, edges[1:])}
+
+
+def _laid_out(given: dict[str, Any], names: Iterable[str], count: int) -> tuple[np.ndarray, Shapes, Notes]:
+    """A table with a row for each run, the shape of each entry, and a view of each."""
+    shapes = tuple((name, getattr(given[name], "shape", ())[1:]) for name in names)
+    columns, views = _columns(shapes), {}
+    table = np.empty((count, columns[shapes[-1][0]].stop))
+    for name, shape in shapes:
+        view = table[:, columns[name] if shape else columns[name].start]
+        view = views[name] = view.reshape(count, *shape) if len(shape) > 1 else view
+        view[...] = given[name]
+    return table, shapes, views
+
+
 def _native(equations: Equations, variant: Variant) -> Stepping:
     def bound(action: Callable[..., steppers.Arrays]) -> Callable[[steppers.Arrays], steppers.Arrays]:
         return lambda lane: action(
@@ -52,14 +72,15 @@ def _native(equations: Equations, variant: Variant) -> Stepping:
 
     carried, identity = lanes.carried(variant.observer), _identity(equations, variant)
     run = programs.stepping(bound(lanes.begin), bound(lanes.step), variant.shapes, carried, identity)
-    columns = dict(zip(dict(variant.shapes), np.cumsum([0, *(math.prod(shape) for _, shape in variant.shapes)])))
+    columns = _columns(variant.shapes)
 
     def burst(table: np.ndarray, rows: np.ndarray) -> None:
-        longest = (table[rows, columns["pause"]] - table[rows, columns["steps"]]).max()
-        size = max(int(CALL_NUMBERS / (longest * table.shape[1])), 8)
-        for first in range(0, len(rows), size):
+        if len(rows) <= LANES:
             check_interrupt()
-            run(table, rows[first : first + size])
+            return run(table, rows)
+        longest = (table[rows, columns["pause"].start] - table[rows, columns["steps"].start]).max()
+        size = max(int(CALL_NUMBERS / (longest * table.shape[1])), 4 * LANES)
+        share_out(lambda part: run(table, part), rows, LANES if longest > EXPLICIT_BURST else 8 * LANES, size)
 
     return burst
 
@@ -72,6 +93,22 @@ def _stepping(equations: Equations, variant: Variant) -> Stepping:
         lambda: _native(equations, variant),
         lambda: blocks.stepping(equations, variant, _identity(equations, variant)),
     )
+
+
+def _look(
+    equations: Equations, motion: Motion, lane: Notes, due: np.ndarray, mean_step: np.ndarray, burst: np.ndarray
+) -> np.ndarray:
+    """Choose those runs' solvers and drop their vanished states. Gives the steps until the next look."""
+    here = motion[due]
+    here.t, here.x, here.peak = lane["t"][due], lane["x"][due], lane["peak"][due]
+    motion.stiff[due] = should_be_implicit(equations, here, lane["x_slope"][due], mean_step)
+    deep = due[here.log & (smallest(here.x) < TINY)]
+    if deep.size:
+        gone = vanishing(equations, lane["x"][deep], motion.p[deep], lane["t"][deep])
+        lane["x"][deep] = np.where(gone, ABSENT, lane["x"][deep])
+        lane["x_slope"][deep] = np.where(gone, 0.0, lane["x_slope"][deep])
+    longer = np.minimum(4 * burst, max(LONGEST_BURST // motion.x.shape[1], EXPLICIT_BURST))
+    return np.where(motion.stiff[due], IMPLICIT_BURST, np.where(here.stiff, EXPLICIT_BURST, longer))
 
 
 def advance(
@@ -90,50 +127,30 @@ def advance(
     """
     observer, count = observer or Observer(), len(motion)
     given: dict[str, Any] = {**vars(motion), "x": np.maximum(motion.x, ABSENT), "end": end, **(notes or {})}
-    given |= {
-        "steps": 0,
-        "one": 1.0,
-        "pause": 0,
-        "stop": np.where(motion.t >= end, Stop.ARRIVED, Stop.RUNNING),
-    }
+    burst = np.where(motion.stiff, IMPLICIT_BURST, EXPLICIT_BURST)
+    given |= {"steps": 0, "one": 1.0, "pause": np.minimum(burst, limit), "stop": Stop.ARRIVED * (motion.t >= end)}
     given |= {f"{name}_slope": np.zeros(given[name].shape) for name in observer.integrated}
     names = dict.fromkeys([*lanes.carried(observer), *lanes.FIXED, *(notes or {})])
-    shapes = tuple((name, np.shape(given[name])[1:]) for name in names)
-    edges = np.cumsum([0, *(math.prod(shape) for _, shape in shapes)])
-    table = np.empty((count, edges[-1]))
-    lane = {name: table[:, a:b].reshape(count, *shape) for (name, shape), a, b in zip(shapes, edges, edges[1:])}
-    for name, view in lane.items():
-        view[...] = given[name]
-    limits, stop, steps = np.broadcast_to(limit, count), lane["stop"], lane["steps"]
-    marks = np.stack([motion.t, np.zeros(count)], axis=1)  # the time and the steps at the last look
+    table, shapes, lane = _laid_out(given, names, count)
+    stop, steps, limits = lane["stop"], lane["steps"], np.full(count, limit)
+    looked = motion.t.copy(), np.zeros(count)  # the time and the steps at each run's last look
 
-    burst = np.where(motion.stiff, IMPLICIT_BURST, EXPLICIT_BURST)
-    longest = max(LONGEST_BURST // motion.x.shape[1], EXPLICIT_BURST)
-    lane["pause"][:] = np.minimum(burst, limits)
-    running = np.flatnonzero(stop == Stop.RUNNING)
+    running = (stop == Stop.RUNNING).nonzero()[0]
     while running.size:
         kinds = 2 * motion.log[running] + motion.stiff[running]
-        for kind in np.flatnonzero(np.bincount(kinds)):
-            variant = Variant(solver, bool(kind // 2), bool(kind % 2), observer, shapes)
+        for kind in np.bincount(kinds).nonzero()[0].tolist():
+            variant = Variant(solver, kind >= 2, kind % 2 == 1, observer, shapes)
             _stepping(equations, variant)(table, running[kinds == kind])
         paused = running[stop[running] == Stop.PAUSED]
-        due = paused[steps[paused] - marks[paused, 1] >= burst[paused]]
-        if due.size:
-            now = np.stack([lane["t"][due], steps[due]], axis=1)
-            spans = now - marks[due]
-            here = motion[due]
-            here.t, here.x, here.peak = now[:, 0], lane["x"][due], lane["peak"][due]
-            motion.stiff[due] = should_be_implicit(equations, here, lane["x_slope"][due], spans[:, 0] / spans[:, 1])
-            marks[due], longer = now, np.minimum(2 * burst[due], longest)
-            burst[due] = np.where(motion.stiff[due], IMPLICIT_BURST, np.where(here.stiff, EXPLICIT_BURST, longer))
-            deep = due[motion.log[due] & (smallest(here.x) < TINY)]
-            if deep.size:
-                gone = vanishing(equations, lane["x"][deep], motion.p[deep], lane["t"][deep])
-                lane["x"][deep] = np.where(gone, ABSENT, lane["x"][deep])
-                lane["x_slope"][deep] = np.where(gone, 0.0, lane["x_slope"][deep])
-        paused = paused[steps[paused] < limits[paused]]
-        lane["pause"][paused] = np.minimum(steps[paused] + burst[paused], limits[paused])
-        stop[paused] = Stop.RUNNING
+        if paused.size:
+            due = paused[steps[paused] - looked[1][paused] >= burst[paused]]
+            if due.size:
+                mean_step = (lane["t"][due] - looked[0][due]) / (steps[due] - looked[1][due])
+                looked[0][due], looked[1][due] = lane["t"][due], steps[due]
+                burst[due] = _look(equations, motion, lane, due, mean_step, burst[due])
+            paused = paused[steps[paused] < limits[paused]]
+            lane["pause"][paused] = np.minimum(steps[paused] + burst[paused], limits[paused])
+            stop[paused] = Stop.RUNNING
         running = running[stop[running] == Stop.RUNNING]
     motion.t, motion.h, motion.floor, motion.peak = (lane[name].copy() for name in ("t", "h", "floor", "peak"))
     motion.x = np.where(lane["x"] <= ABSENT, -np.inf, lane["x"])

@@ -16,7 +16,7 @@ NEGLIGIBLE = 1e-35
 
 
 def _times(y: np.ndarray, t: np.ndarray | float) -> np.ndarray:
-    return np.broadcast_to(np.asarray(t, float), (len(y),))
+    return np.full(len(y), t, float)
 
 
 def rates(equations: Equations, y: np.ndarray, p: np.ndarray, t: np.ndarray | float = 0.0) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecoexplore.engine.batch import Batch, every
+from ecoexplore.engine.batch import Batch, every, largest
 from ecoexplore.engine.charts import Patch
 from ecoexplore.engine.driver import advance
 from ecoexplore.engine.lanes import Observer, Stop
@@ -61,7 +61,7 @@ def in_chart(equations: Equations, motion: Motion) -> np.ndarray:
 
 def per_u(equations: Equations, motion: Motion, change: np.ndarray) -> np.ndarray:
     """Changes (runs, ..., states) of the coordinates as changes of `u`; 0 for an absent state."""
-    factor = np.expand_dims(in_chart(equations, motion), tuple(range(1, change.ndim - 1)))
+    factor = in_chart(equations, motion)[(slice(None), *[None] * (change.ndim - 2))]
     return np.divide(change, factor, out=np.zeros(change.shape), where=factor > 0)
 
 
@@ -90,7 +90,9 @@ def flow(
     copies = -(-count // width) if count else 1
 
     def each(values: np.ndarray | float | bool) -> np.ndarray:
-        return np.repeat(np.broadcast_to(values, (runs, *np.shape(values)[1:])), copies, axis=0)
+        if not getattr(values, "ndim", 0):
+            return np.full(runs * copies, values)
+        return np.asarray(values).repeat(copies, axis=0)
 
     def dealt(directions: np.ndarray) -> np.ndarray:
         padded = np.zeros((runs, copies * width, directions.shape[2]))
@@ -121,7 +123,7 @@ def _follow(
     observer = Tangents() if notes else None
     if notes:
         scale = np.abs(motion.peak) + 1e-300 if not equations.positive else 1.0
-        least = 1e-3 * (np.abs(notes["tangent"]).max(axis=1) / scale).max(axis=1)
+        least = 1e-3 * largest(largest(np.abs(notes["tangent"]).swapaxes(1, 2)) / scale)
         if "dp" in notes:
             least += 1e-6 * (np.abs(notes["dp"]) / np.where(motion.p == 0, 1, np.abs(motion.p))[:, None]).max(
                 axis=(1, 2)
@@ -133,5 +135,6 @@ def _follow(
     tangents = per_u(equations, motion, lane["tangent"]) if notes else np.zeros((len(motion), 0, motion.x.shape[1]))
     result = Flow(motion.u(equations), per_u(equations, motion, lane["x_slope"]), tangents, motion.steps)
     failed = ~usable | (stop != Stop.ARRIVED)
-    result.end[failed] = result.slope[failed] = result.tangents[failed] = np.nan
+    if failed.any():
+        result.end[failed] = result.slope[failed] = result.tangents[failed] = np.nan
     return result, stop

@@ -4,7 +4,6 @@ A lane is a dict of float64 arrays whose last axis counts lanes. The engine's ow
 `FIXED`; an observer adds others.
 """
 
-import enum
 import functools
 import math
 from dataclasses import dataclass
@@ -29,9 +28,11 @@ FLOOR_DECAY = 0.9  # a step; a floor outlasts the zero crossings of a real state
 SAFETY, MOST_SHRINK, MOST_GROWTH = 0.78, 0.2, 5.0  # of the step; the first gave the fewest steps at equal error
 ROUGHEST = 1e-4  # the relative error with which the shortest step may cross a jump in the equations
 
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
-class Stop(enum.IntEnum):
-    """Why a lane stands still."""
+
+class Stop:
+    """Why a lane stands still. NumPy takes five times as long over a member of an enum."""
 
     RUNNING = 0
     ARRIVED = 1
@@ -76,7 +77,7 @@ class Variant(NamedTuple):
     log: bool
     stiff: bool
     observer: Observer
-    shapes: tuple[tuple[str, tuple[int, ...]], ...]  # of a run's entries, the carried ones first
+    shapes: Shapes  # of a run's entries, the carried ones first
 
     @property
     def width(self) -> int:
@@ -84,6 +85,7 @@ class Variant(NamedTuple):
         return sum(math.prod(shape) for _, shape in self.shapes)
 
 
+@functools.cache
 def carried(observer: Observer) -> tuple[str, ...]:
     """The entries that a kernel returns."""
     slopes = [f"{name}_slope" for name in observer.integrated]

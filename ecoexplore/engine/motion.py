@@ -44,7 +44,7 @@ class Motion(Batch):
         """Runs that start from those coordinates."""
         count = len(x)
         x, times, logged = np.array(x, float), np.full(count, t, float), np.full(count, log, bool)
-        floor = np.zeros_like(x)
+        floor = np.zeros(x.shape)
         empty = np.flatnonzero(~logged & some(x == 0))
         if empty.size:
             floor[empty] = FLOOR_SHARE * expected_size(equations, x[empty], p[empty], times[empty]) * (x[empty] == 0)
@@ -87,6 +87,8 @@ class Motion(Batch):
 
     def convert(self, log: np.ndarray) -> None:
         """Put each run of a positive model into log or linear coordinates."""
+        if (log == self.log).all():
+            return
         rising, falling = np.flatnonzero(log & ~self.log), np.flatnonzero(~log & self.log)
         with np.errstate(divide="ignore"):
             self.x[rising] = np.log(np.maximum(self.x[rising], 0.0))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecoexplore.engine.batch import largest
+
 # Singular values below this share of the largest are rounding error, once rows are equilibrated.
 RANK_TOLERANCE = 1e-11
 
@@ -26,6 +28,7 @@ def newton(
     *,
     tolerance: float | np.ndarray = 1e-10,
     iterations: int = 20,
+    patience: int | None = None,
     move: Move | None = None,
     rank_tolerance: float = RANK_TOLERANCE,
 ) -> Roots:
@@ -33,7 +36,8 @@ def newton(
 
     `system(x, which)` gives the residuals (m, equations) and Jacobians (m, equations, unknowns) of the
     systems numbered `which`, at their points `x`. Extra equations are met by least squares, and a singular
-    system takes the shortest step. A residual that is not finite ends that system, unconverged.
+    system takes the shortest step. A residual that is not finite ends that system, unconverged,
+    and so do `patience` steps in a row that are hardly shorter than an earlier one.
 
     A system has converged when its step is below `tolerance` and solves the linear equations. To measure
     steps in other units, scale the Jacobian's columns and undo that in `move(x, step, which)`, which gives
@@ -41,21 +45,26 @@ def newton(
     """
     x = np.array(x, float)
     converged, spent = np.zeros(len(x), bool), np.zeros(len(x), int)
-    limit = np.broadcast_to(tolerance, len(x))
-    which = np.arange(len(x))
+    limit = np.full(len(x), tolerance)
+    which, shortest, waited = np.arange(len(x)), np.full(len(x), np.inf), np.zeros(len(x), int)
     with np.errstate(all="ignore"):
         for _ in range(iterations):
             if not which.size:
                 break
             residual, jacobian = system(x[which], which)
             step, unmet = least_squares(jacobian, -residual, rank_tolerance)
-            size = np.abs(step).max(axis=1, initial=0.0)
+            size = largest(np.abs(step)) if step.shape[1] else np.zeros(len(step))
             finite = np.isfinite(size)
-            which, step, size, unmet = which[finite], step[finite], size[finite], unmet[finite]
+            if not finite.all():
+                which, step, size, unmet = which[finite], step[finite], size[finite], unmet[finite]
             x[which] = move(x[which], step, which) if move else x[which] + step
             spent[which] += 1
             small = size <= limit[which]
             converged[which] = small & (unmet <= limit[which])
+            if patience:
+                waited[which] = np.where(size < 0.9 * shortest[which], 0, waited[which] + 1)
+                shortest[which] = np.minimum(shortest[which], size)
+                small |= waited[which] >= patience
             which = which[~small]
     return Roots(x, converged, spent)
 
@@ -80,9 +89,12 @@ def least_squares(
     pending = np.isfinite(np.einsum("mij->m", matrix) + np.einsum("mi->m", target))
     if rows >= columns:
         # LU is several times as fast as the SVD, and serves wherever the system is square and regular.
-        square = pending & ~matrix[:, columns:].any(axis=(1, 2)) & ~target[:, columns:].any(axis=1)
-        at = np.flatnonzero(square)
-        solution, regular = _solve(matrix[at, :columns], target[at, :columns], rank_tolerance)
+        square = pending
+        if rows > columns:
+            square = pending & ~matrix[:, columns:].any(axis=(1, 2)) & ~target[:, columns:].any(axis=1)
+        at = square.nonzero()[0]
+        chosen = slice(None) if len(at) == count else at
+        solution, regular = _solve(matrix[chosen, :columns], target[chosen, :columns], rank_tolerance)
         x[at[regular]], pending[at[regular]] = solution[regular], False
     if pending.any():
         a, b = matrix[pending], target[pending]
@@ -97,7 +109,8 @@ def least_squares(
 def _solve(matrix: np.ndarray, target: np.ndarray, rank_tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """Solutions by LU, and whether each matrix is far from singular, judged by a second, generic target."""
     size = matrix.shape[1]
-    targets = np.stack([target, np.broadcast_to(np.sin(1.0 + 2.4 * np.arange(size) ** 2), target.shape)], axis=-1)
+    targets = np.empty((*target.shape, 2))
+    targets[..., 0], targets[..., 1] = target, np.sin(1.0 + 2.4 * np.arange(size) ** 2)
     regular = np.ones(len(matrix), bool)
     try:
         both = np.linalg.solve(matrix, targets)

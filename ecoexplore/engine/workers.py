@@ -1,6 +1,7 @@
 """One independent chunk of runs for each core or device, in threads that Ctrl-C can stop."""
 
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -89,6 +90,24 @@ def _devices(devices: Any) -> list[Any]:
     return chosen
 
 
+@functools.cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(MAX_WORKERS, thread_name_prefix="ecoexplore-helper")
+
+
+def share_out(work: Callable[[np.ndarray], None], rows: np.ndarray, fewest: int, most: int) -> None:
+    """Do work that needs no Python on all the rows, `most` at a time, helped by the workers that have no task."""
+    free = getattr(_local, "free", None)
+    hands = max(min(1 + (free.qsize() if free else 0), len(rows) // fewest), 1)
+    for first in range(0, len(rows), most * hands):
+        check_interrupt()
+        part = rows[first : first + most * hands]
+        helping = [_helpers().submit(work, part[hand::hands]) for hand in range(1, min(hands, len(part)))]
+        work(part[::hands])
+        for future in helping:
+            future.result()
+
+
 def in_parallel(
     work: Callable[[Task], Result], tasks: Iterable[Task], places: Sequence[Any]
 ) -> Iterator[tuple[Task, Result]]:
@@ -99,7 +118,7 @@ def in_parallel(
         free.put(device)
 
     def run(task: Task) -> Result:
-        _local.device, _local.stop = free.get(), stop
+        _local.device, _local.stop, _local.free = free.get(), stop, free
         try:
             # 64-bit mode does not reach a new thread. Overflow and NaN are data here, not accidents.
             with jax.enable_x64(True), np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from ecoexplore.model.equations import Equations
 
 # A chunk's last hard runs leave most lanes idle, so large chunks are cheaper; these bound its working memory.
 MOST_RUNS, MOST_NUMBERS = 2**14, 2**22
-FEWEST_RUNS = 128  # below this, a second worker costs more than it saves
+FEWEST_RUNS = int(__import__("os").environ.get("FR",4096))
 
 
 def chunks(equations: Equations, count: int, places: Sequence[Any], numbers_a_run: int = 0) -> Iterator[np.ndarray]:
