@@ -165,7 +165,7 @@ def cycle_labels(equations: Equations, runs: Runs, window: Window, settings: Set
     guess.period = np.where(repeats & ~guess.forced, window.interval, window.time)
     stayed = repeats & (window.hits > STAYED)
     stayed &= window.distance < NOISE * runs.size
-    orbits = close_orbits(equations, settings, guess, np.where(stayed, np.inf, 1.2), hasty=True)
+    orbits = close_orbits(equations, settings, guess, np.where(stayed, np.inf, 1.2), hasty=~stayed)
     # A run that outlasts any disturbance on an unstable cycle must lie in an invariant subspace.
     outlasted = stayed & (window.hits * np.log(radius(orbits.multipliers)) > OUTLASTED)
     outlasted &= orbits.closed & (largest(np.abs(orbits.moved)) < shooting.TOLERANCE)

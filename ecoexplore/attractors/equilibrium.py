@@ -27,7 +27,7 @@ ZERO_RATE = 1e-12  # of the fastest rate: rounding error
 # The Jacobian may vary by this share of the decay rate between the run and the point. The flow there contracts.
 LINEAR = 0.3
 CRAWLING = 10  # more Newton iterations than this mean a root that is double, or nearly so
-PATIENCE = 6
+PATIENCE = 6  # Newton steps without progress, after which the run is not near a root
 # Any disturbance that float64 can hold would have shown after this many e-folds of growth.
 OUTLASTED = 800.0
 

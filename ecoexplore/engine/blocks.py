@@ -1,5 +1,6 @@
 """The lanes under XLA, on a GPU or for a model that cannot be unrolled: blocks of runs that the host packs anew."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from ecoexplore.engine.kernels import compiled
 from ecoexplore.engine.lanes import Variant
 from ecoexplore.engine.lanewise import self_contained
 from ecoexplore.engine.steppers import Arrays, method
-from ecoexplore.engine.workers import check_interrupt, current_device
+from ecoexplore.engine.workers import current_device, share_out
 from ecoexplore.model.equations import Equations
 
 # Lanes in a block: few on a CPU, so that the last hard runs leave little idle; more where XLA dispatches each
@@ -93,18 +94,16 @@ def stepping(equations: Equations, variant: Variant, identity: str) -> Callable[
         equations.compiled["fused"] = False  # this XLA cannot make one loop of it
         return stepping(equations, variant, identity)
 
+    def call(table: np.ndarray, idle: int, rows: np.ndarray) -> None:
+        buffer, used = np.empty((count * blocks, variant.width)), -(-len(rows) // count)
+        np.take(table, rows, axis=0, out=buffer[: len(rows)], mode="clip")
+        buffer[len(rows) : used * count] = buffer[len(rows) - 1]  # copies keep a last block going
+        with jax.enable_x64(True):
+            result = np.asarray(run(buffer, np.int64(used), np.float64(idle)))
+        table[rows, : result.shape[1]] = result[: len(rows)]
+
     def burst(table: np.ndarray, rows: np.ndarray) -> None:
-        buffer = np.empty((count * blocks, variant.width))
-        for first in range(0, len(rows), len(buffer)):
-            check_interrupt()
-            part = rows[first : first + len(buffer)]
-            used = -(-len(part) // count)
-            np.take(table, part, axis=0, out=buffer[: len(part)], mode="clip")
-            buffer[len(part) : used * count] = buffer[len(part) - 1]  # copies keep a last block going
-            # Repacking pays only while it can save a block.
-            idle = count // 4 if len(rows) > 2 * count else count - 1
-            with jax.enable_x64(True):
-                result = np.asarray(run(buffer, np.int64(used), np.float64(idle)))
-            table[part, : result.shape[1]] = result[: len(part)]
+        idle = count // 4 if len(rows) > 2 * count else count - 1  # repacking pays only while it can save a block
+        share_out(functools.partial(call, table, idle), rows, count, count * blocks)
 
     return burst

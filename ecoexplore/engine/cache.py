@@ -27,13 +27,18 @@ def folder() -> Path | None:
 
 
 @functools.cache
+def processor_features() -> str:
+    """The processor's instruction sets where the system lists them, or else its name."""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return platform.processor()
+
+
+@functools.cache
 def _machine() -> str:
     """All that compiled code depends on besides its source. Nodes of one cluster may differ in instructions."""
-    features = platform.processor()
-    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
-        features = next((line for line in lines if line.startswith(("flags", "Features"))), features)
     versions = jax.__version__, jaxlib.__version__, platform.python_version()
-    return f"{versions}{platform.machine()}{features}{os.environ.get('XLA_FLAGS')}"
+    return f"{versions}{platform.machine()}{processor_features()}{os.environ.get('XLA_FLAGS')}"
 
 
 def _path(identity: str) -> Path | None:

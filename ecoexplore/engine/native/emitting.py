@@ -5,11 +5,14 @@ import struct
 from collections import Counter
 from collections.abc import Mapping
 
+from ecoexplore.engine.cache import processor_features
 from ecoexplore.engine.native.graph import Graph
 from ecoexplore.engine.native.unrolling import LIBRARY
 
-# One AVX-512 register. Narrower processors take it in parts, which also hides the latency of each operation.
-LANES = 8
+# One vector register, or two on ARM. More lanes are no faster for each run, slow down the last few runs of a map,
+# and take longer to compile.
+LANES = 8 if "avx512f" in processor_features() else 4
+VECTOR_BYTES = 8 * LANES
 REAL, TRUTH, BITS = (f"<{LANES} x {kind}>" for kind in ("double", "i1", "i64"))
 # Added to a whole number, this puts it into the lowest bits of the sum, with the bias of an exponent.
 _INTO_BITS = 2.0**52 + 1023
@@ -83,12 +86,13 @@ def function(name: str, graph: Graph, results: Mapping[int, int]) -> str:
     """`@name(block)`, which reads the graph's inputs from the block and writes each result to its position there."""
     order = graph.needed(results.values())
     products = _fused(graph, order, Counter([*results.values(), *(k for n in order for k in graph.operands(n))]))
-    lines, absorbed = [f"define internal void @{name}(ptr %block) noinline nounwind {{"], set(products.values())
+    absorbed = set(products.values())
+    lines = [f"define internal void @{name}(ptr %block) noinline nounwind alignstack({VECTOR_BYTES}) {{"]
     names = {node: _literal(graph.values[node]) for node in order if node in graph.values}
 
     def place(position: int, role: str) -> str:
         lines.append(f"%{role}{position} = getelementptr {REAL}, ptr %block, i64 {position}")
-        return f"ptr %{role}{position}, align 64"
+        return f"ptr %{role}{position}, align {VECTOR_BYTES}"
 
     def read(node: int) -> str:
         if node not in names:  # an input, fetched no earlier than it is needed

@@ -56,7 +56,7 @@ begin:
   br label %step
 step:
   call void @next(ptr %block)
-  %reasons = load $real, ptr %stops, align 64
+  %reasons = load $real, ptr %stops
   %go.on = fcmp oeq $real %reasons, zeroinitializer
   %going = bitcast <$lanes x i1> %go.on to i$lanes
   %unchanged = icmp eq i$lanes %going, %used
