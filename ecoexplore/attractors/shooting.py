@@ -61,9 +61,7 @@ def shoot(
     duration = (period / segments).repeat(segments)
     begin = duration * (np.arange(count) % segments)
     each = {name: values.repeat(segments) for name, values in options.items()}
-    end = flow(
-        equations, u.reshape(count, states), p.repeat(segments, 0), duration, settings, begin, du, dp, **each
-    )
+    end = flow(equations, u.reshape(count, states), p.repeat(segments, 0), duration, settings, begin, du, dp, **each)
     with np.errstate(invalid="ignore"):
         gap = end.end.reshape(u.shape) - u.take(np.arange(1, segments + 1), 1, mode="wrap")
     gap = np.where((u == -np.inf) & (end.end.reshape(u.shape) == -np.inf), 0.0, gap)

@@ -24,7 +24,7 @@ _ELEMENTWISE = frozenset({
     "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt", "select_n",
     "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor",
 })
-# XLA can put these into one native loop with the rest of a step. Others may need its runtime.
+# XLA can put these into one fused loop with the rest of a step. Others may need its runtime.
 _SELF_CONTAINED = _ELEMENTWISE | {
     *_CALLS, "broadcast_in_dim", "concatenate", "custom_jvp_call", "iota", "pad", "reshape", "rev", "slice", "split",
     "squeeze", "stack", "transpose", "unstack",
@@ -120,7 +120,7 @@ def _product(operands: Sequence[jax.Array], dimensions: Any) -> jax.Array:
 def folded(rows: Any, combine: Callable[..., Any]) -> Any:
     """The rows combined in pairs until one is left.
 
-    Unlike a reduction this fuses with its neighbours, and XLA never hands it to a library outside the native loop.
+    Unlike a reduction this fuses with its neighbours, and XLA never hands it to a library outside the fused loop.
     """
     if len(rows) <= 4:
         return functools.reduce(combine, [rows[index] for index in range(len(rows))])

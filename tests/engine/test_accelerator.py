@@ -1,18 +1,27 @@
-import functools
-
 import numpy as np
+import pytest
 
 import ecoexplore as eco
-from ecoexplore.engine import driver
+from ecoexplore.engine import blocks
+from ecoexplore.engine.native import linking
 
 
-def test_program_for_a_gpu_gives_the_same_labels_on_a_cpu(monkeypatch):
-    model, grid = eco.load_model("rosenzweig_macarthur"), {"K": [0.2, 1.0, 3.0]}
-    expected = eco.sweep(model, grid)
-    program = functools.partial(driver.program, platform="gpu")
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_xla_gives_the_same_attractors_as_machine_code(platform, monkeypatch):
+    model, grid = eco.load_model("rosenzweig_macarthur"), {"K": np.linspace(0.2, 3.0, 300)}
+    expected, program, used = eco.sweep(model, grid), blocks.program, []
+
+    def for_platform(equations, variant, _):
+        used.append(variant)
+        return program(equations, variant, platform)
+
     monkeypatch.setenv("ECOEXPLORE_CACHE", "off")
-    monkeypatch.setattr(driver, "geometry", lambda *arguments: (64, 1, False))
-    monkeypatch.setattr(driver, "program", lambda *arguments, platform: program(*arguments))
+    monkeypatch.setattr(linking, "available", lambda: False)
+    monkeypatch.setattr(blocks, "program", for_platform)
+    if platform == "gpu":
+        monkeypatch.setattr(blocks, "geometry", lambda *arguments: (64, 1, False))
     found = eco.sweep(model.with_derived(), grid)
-    assert found.kind.values.tolist() == [1, 1, 2]
-    np.testing.assert_allclose(found.average, expected.average, rtol=1e-6)
+    assert used
+    assert set(found.kind.values) == {1, 2}
+    np.testing.assert_array_equal(found.kind, expected.kind)
+    np.testing.assert_allclose(found.average, expected.average, rtol=1e-5)

@@ -25,7 +25,7 @@ def test_cached_kernels_serve_an_equal_model_and_damaged_ones_are_replaced(tmp_p
     monkeypatch.setenv("ECOEXPLORE_CACHE", str(tmp_path))
     first = eco.simulate(decay(), [0, 1])
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "save", None)  # which follows every compilation
+        patch.setattr(cache, "write", None)  # which follows every compilation
         assert eco.simulate(decay(), [0, 1]).equals(first)
     for path in tmp_path.iterdir():
         path.write_bytes(path.read_bytes()[:-9])

@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 import ecoexplore as eco
 from ecoexplore.attractors.measures import measure
 from ecoexplore.attractors.windows import watch
-from ecoexplore.engine import driver
+from ecoexplore.engine import blocks, driver
 from ecoexplore.engine.flow import flow
 from ecoexplore.engine.lanewise import lanewise, self_contained
 from ecoexplore.engine.motion import Motion
@@ -90,7 +90,7 @@ def test_tangents_agree_with_differences(log):
 
 
 @pytest.mark.parametrize(
-    ("f", "native"),
+    ("f", "fused"),
     [
         (lambda y, A: y * (1 - A @ y) + (y @ A).sum() - jnp.roll(y, 1).max(), True),
         (lambda y, A: jnp.zeros(4).at[0].set(y[1]).at[1:3].add(y[2:] * A[0, :2]).at[3].subtract(y[0]), True),
@@ -99,16 +99,16 @@ def test_tangents_agree_with_differences(log):
         (lambda y, A: jax.nn.softplus(y) + jnp.linalg.solve(A, y), False),
     ],
 )
-def test_lanewise_gives_what_vmap_gives(f, native):
+def test_lanewise_gives_what_vmap_gives(f, fused):
     rng = np.random.default_rng(0)
     model = eco.Model(lambda t, y, p: f(y, p["A"]), states=list("abcd"), parameters={"A": np.eye(4)}, initial=[1] * 4)
     rate, arguments = model._equations.rate, (rng.random(5), rng.random((4, 5)), rng.random((16, 5)))
     with jax.enable_x64(True):
         np.testing.assert_allclose(lanewise(rate)(*arguments), jax.vmap(rate, -1, -1)(*arguments), rtol=1e-10)
-    assert self_contained(rate) == native
+    assert self_contained(rate) == fused
 
 
-def test_model_outside_the_native_loop_runs_too():
+def test_model_that_can_be_neither_unrolled_nor_fused_runs_too():
     model = eco.Model(lambda t, y, p: -jnp.sort(y), states=["a", "b"], parameters={}, initial=[1, 2])
     np.testing.assert_allclose(eco.simulate(model, [0, 1]).y[-1], np.array([1, 2]) / np.e)
 
@@ -117,10 +117,10 @@ def test_kernels_lower_for_cuda(monkeypatch):
     class Seen(Exception):
         pass
 
-    def note(equations, variant, table, rows):
+    def note(equations, variant):
         raise Seen(variant)
 
-    monkeypatch.setattr(driver, "_burst", note)
+    monkeypatch.setattr(driver, "_stepping", note)
     equations, u, p, one = ROSENZWEIG._equations, np.zeros((1, 2)), ROSENZWEIG._vector[None], np.ones(1)
     calls = [
         lambda: watch(equations, None, Motion.from_u(equations, u, p, 1e-7), one * np.inf, u + 1, one, 10),
@@ -130,11 +130,10 @@ def test_kernels_lower_for_cuda(monkeypatch):
     for call, log, stiff in zip(calls, (False, True, True), (False, False, True)):
         with pytest.raises(Seen) as seen:
             call()
-        *_, observer, shapes = seen.value.args[0]
-        width = sum(int(np.prod(shape)) for _, shape in shapes)
+        variant = seen.value.args[0]._replace(log=log, stiff=stiff)
         with jax.enable_x64(True):
-            table = jax.ShapeDtypeStruct((driver.geometry(equations, width, "gpu")[0], width), float)
-            function = jax.jit(driver.program(equations, None, log, stiff, observer, shapes, platform="gpu"))
+            table = jax.ShapeDtypeStruct((blocks.geometry(equations, variant.width, "gpu")[0], variant.width), float)
+            function = jax.jit(blocks.program(equations, variant, "gpu"))
             text = jax.export.export(function, platforms=["cuda"])(table, np.int64(1), 0.0).mlir_module()
         assert "stablehlo.while" in text
         assert "custom_call" not in text
