@@ -7,7 +7,6 @@ The time includes the probes that confirm each neighbourhood.
 
 import argparse
 import contextlib
-import time
 from collections.abc import Callable
 from unittest import mock
 
@@ -15,6 +14,7 @@ import numpy as np
 import xarray as xr
 from duffing import BOX
 from duffing import MODEL as DUFFING
+from timing import default_plane, heading, row, timed
 
 import ecoexplore as eco
 from ecoexplore.sweeps.capture import Traps
@@ -25,7 +25,7 @@ def cases(quick: bool) -> dict[str, Callable[[], xr.Dataset]]:
     prey, fear, chain = map(eco.load_model, ("rosenzweig_macarthur", "sahi2024", "hastings_powell"))
 
     def plane(model: eco.Model, starts: int) -> xr.Dataset:
-        return eco.sweep(model, {name: span.values(side) for name, span in model.plane.items()}, starts=starts)
+        return eco.sweep(model, default_plane(model, side), starts=starts)
 
     found = {
         f"Duffing, {starts:,} starts": lambda: eco.sweep(DUFFING, {}, starts=starts, box=BOX),
@@ -37,26 +37,21 @@ def cases(quick: bool) -> dict[str, Callable[[], xr.Dataset]]:
     return dict(list(found.items())[:2]) if quick else found
 
 
-def measured(call: Callable[[], xr.Dataset], capture: bool) -> tuple[float, xr.Dataset]:
+def measured(call: Callable[[], xr.Dataset], capture: bool) -> tuple[xr.Dataset, float]:
     with contextlib.nullcontext() if capture else mock.patch.object(Traps, "extend"):
-        call()  # compiles
-        began = time.perf_counter()
-        result = call()
-        return time.perf_counter() - began, result
+        return timed(call, repeats=2)  # the first compiles
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    print(
-        "| Case | Without, s | With, s | Ratio | Cells whose basin fractions differ |\n| --- | --- | --- | --- | --- |"
-    )
+    heading("Case", "Without, s", "With, s", "Ratio", "Cells whose basin fractions differ")
     for name, call in cases(parser.parse_args().quick).items():
-        (slow, full), (fast, early) = measured(call, False), measured(call, True)
+        (full, slow), (early, fast) = measured(call, False), measured(call, True)
         slots = max(full.sizes["attractor"], early.sizes["attractor"])
         a, b = (r.basin_fraction.pad(attractor=(0, slots - r.sizes["attractor"])).fillna(0) for r in (full, early))
         changed = (a != b).any("attractor")
-        print(f"| {name} | {slow:.2f} | {fast:.2f} | {slow / fast:.1f} | {np.sum(changed.values)} of {changed.size} |")
+        row(name, f"{slow:.2f}", f"{fast:.2f}", f"{slow / fast:.1f}", f"{np.sum(changed.values)} of {changed.size}")
 
 
 if __name__ == "__main__":

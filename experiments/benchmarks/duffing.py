@@ -11,12 +11,12 @@ and the second run, which compiles nothing in ecoexplore, is the one to compare.
 import argparse
 import importlib.util
 import logging
-import time
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from timing import timed
 
 import ecoexplore as eco
 
@@ -69,11 +69,9 @@ def pybasin(starts: int) -> np.ndarray:
     return np.sort(list(estimator.run()["basin_stability"].values()))[::-1]
 
 
-def timed(tool: Callable[[int], np.ndarray], starts: int) -> float:
+def reported(tool: Callable[[int], np.ndarray], starts: int) -> float:
     for run in ("first", "second"):
-        began = time.perf_counter()
-        shares = tool(starts)
-        seconds = time.perf_counter() - began
+        shares, seconds = timed(tool, starts)
         error = np.abs(shares - REFERENCE).max() if len(shares) == len(REFERENCE) else np.nan
         print(f"{tool.__name__}, {run} run: {seconds:.2f} s, fractions {shares.round(3)}, largest error {error:.3f}")
     return seconds
@@ -83,11 +81,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     starts = 500 if parser.parse_args().quick else 10_000
-    seconds = timed(ours, starts)
+    seconds = reported(ours, starts)
     if importlib.util.find_spec("pybasin") is None:
         print("pybasin is not installed: pip install 'pybasin[jax]'")
     else:
-        print(f"{starts:,} starts: ecoexplore is {timed(pybasin, starts) / seconds:.1f} times as fast")
+        print(f"{starts:,} starts: ecoexplore is {reported(pybasin, starts) / seconds:.1f} times as fast")
 
 
 if __name__ == "__main__":

@@ -4,20 +4,16 @@ python experiments/benchmarks/equilibria.py [--quick]
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from typing import Any
 
-import ecoexplore as eco
+from timing import PAPERS, default_plane, heading, row, timed
 
-PAPERS = ("alwan2024", "sahi2024", "mohammed2024", "sahi2025", "alwan2026")
+import ecoexplore as eco
 
 
 def seconds(verb: Callable[..., Any], *arguments: Any, **options: Any) -> float:
-    verb(*arguments, **options)  # compiles
-    began = time.perf_counter()
-    verb(*arguments, **options)
-    return time.perf_counter() - began
+    return timed(verb, *arguments, repeats=2, **options)[1]  # the first compiles
 
 
 def main() -> None:
@@ -26,10 +22,10 @@ def main() -> None:
     quick = parser.parse_args().quick
     side = 24 if quick else 100
     columns = [f"`equilibria`, {side} x {side}", "`sweep`", "Equilibrium branches", "With cycles", "`boundaries`"]
-    print(f"| Model | {' | '.join(f'{column}, s' for column in columns)} |\n{'| --- ' * 6}|")
+    heading("Model", *(f"{column}, s" for column in columns))
     for name in PAPERS[-1:] if quick else PAPERS:
         model = eco.load_model(name)
-        grid = {parameter: span.values(side) for parameter, span in model.plane.items()}
+        grid = default_plane(model, side)
         first = next(iter(model.plane.items()))
         times = [
             seconds(eco.equilibria, model, grid),
@@ -38,7 +34,7 @@ def main() -> None:
             seconds(eco.bifurcations, model, *first),
             seconds(eco.boundaries, model, model.plane),
         ]
-        print(f"| {name} | {' | '.join(f'{spent:.2f}' for spent in times)} |")
+        row(name, *(f"{spent:.2f}" for spent in times))
 
 
 if __name__ == "__main__":

@@ -5,23 +5,16 @@ python experiments/benchmarks/model_files.py [--quick]
 
 import argparse
 import tempfile
-import time
 from pathlib import Path
 
-import numpy as np
+from timing import default_plane, timed
 
 import ecoexplore as eco
 
 
 def seconds(model: eco.Model, side: int, repeats: int) -> float:
     """The best time to simulate the model's plane, once it is compiled."""
-    grid = {name: span.values(side) for name, span in model.plane.items()}
-    times = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        eco.simulate(model, np.array([0.0, 500.0]), grid, progress=False)
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+    return timed(eco.simulate, model, [0, 500], default_plane(model, side), progress=False, repeats=repeats + 1)[1]
 
 
 def main() -> None:

@@ -1,20 +1,45 @@
-"""What ecoexplore is timed against. Each integrator gives sahi2024's state at t = 500 for arrays of p and c."""
+"""What ecoexplore is timed against: the usual recipe for a map, and the integrators that users have now."""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import sympy
+from ecoexplore.model.symbolic import symbolic_form
 from scipy.integrate import solve_ivp
 
 import ecoexplore as eco
 
-END, START = 500.0, np.array([3.0, 2.0, 1.0])
+END = 500.0
+MOST_STEPS = 20_000  # a peer gives up on a run here, so that a few stiff ones do not decide its time
 
-Integrator = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Integrator = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from the plane's two parameters to the states at END
+Method = Callable[[float], Integrator]  # from a tolerance
+
+
+class Problem(NamedTuple):
+    """A three-state model's growth rates per head. Peers get every parameter but the plane's two as a constant."""
+
+    model: eco.Model
+    symbols: list[sympy.Symbol]  # the states, then the two parameters
+    per_head: list[sympy.Expr]
+
+    @classmethod
+    def of(cls, model: eco.Model) -> "Problem":
+        form = symbolic_form(model)
+        fixed = {symbol: value for symbol, value in form.values.items() if symbol.name not in model.plane}
+        varied = [next(symbol for symbol in form.values if symbol.name == name) for name in model.plane]
+        terms = {form.states[name]: sympy.Add.make_args(rate) for name, rate in form.rates.items()}
+        per_head = [sympy.Add(*(term / state for term in own)).subs(fixed) for state, own in terms.items()]
+        return cls(model, [*terms, *varied], per_head)
+
+    def function(self) -> Callable[..., tuple[Any, Any, Any]]:
+        """The rates per head as plain arithmetic, for any kind of number."""
+        return sympy.lambdify(self.symbols, tuple(self.per_head), "math", cse=True)
 
 
 def plain_recipe(model: eco.Model, grid: dict[str, np.ndarray]) -> Callable[[], Any]:
@@ -38,58 +63,63 @@ def plain_recipe(model: eco.Model, grid: dict[str, np.ndarray]) -> Callable[[], 
     return lambda: jax.tree.map(np.asarray, compiled(*arguments))
 
 
-def per_head(x: Any, y: Any, z: Any, p: Any, c: Any) -> tuple[Any, Any, Any]:
-    """The growth rates per head of sahi2024, for any kind of number."""
-    attack = (c + 0.2 * y) / (2.0 + x)
-    return (
-        2.0 / (1.0 + p * y) - 0.001 - 0.3 * x - attack * y,
-        0.75 * attack * x - 0.01 - 0.25 * z - 0.01 * x,
-        0.25 * y - 0.16,
-    )
+def ours(problem: Problem) -> Method:
+    model = problem.model.with_derived()  # a copy, which compiles anew
+
+    def integrate(rtol: float, *values: np.ndarray) -> np.ndarray:
+        parameters = dict(zip(model.plane, values))
+        return eco.simulate(model, [0, END], parameters=parameters, rtol=rtol, workers=1, progress=False).y.values[
+            :, -1
+        ]
+
+    return lambda rtol: lambda p, c: integrate(rtol, p, c)
 
 
-def ours(rtol: float, workers: int | None = 1) -> Integrator:
-    model = eco.load_model("sahi2024").with_initial(START)
-    options: dict[str, Any] = {"rtol": rtol, "workers": workers, "progress": False}
-    return lambda p, c: eco.simulate(model, [0, END], parameters={"p": p, "c": c}, **options).y.values[:, -1]
-
-
-def vmapped(solver: Any) -> Callable[[float], Integrator]:
+def vmapped(problem: Problem, solver: Any) -> Method:
+    per_head, start = problem.function(), problem.model.initial
     term = diffrax.ODETerm(lambda t, y, q: y * jnp.stack(per_head(*y, *q)))
 
     def one(p: jax.Array, c: jax.Array, rtol: jax.Array) -> jax.Array:
         control = diffrax.PIDController(rtol=rtol, atol=1e-300)
-        options = {"stepsize_controller": control, "max_steps": 10**6}
-        return diffrax.diffeqsolve(term, solver, 0, END, 0.01, jnp.asarray(START), (p, c), **options).ys[0]
+        options = {"stepsize_controller": control, "max_steps": MOST_STEPS, "throw": False}
+        return diffrax.diffeqsolve(term, solver, 0, END, 0.01, jnp.asarray(start), (p, c), **options).ys[0]
 
     compiled = jax.jit(jax.vmap(one, (0, 0, None)))
     return lambda rtol: lambda p, c: np.asarray(compiled(p, c, rtol))
 
 
-def scipy_loop(rtol: float) -> Integrator:
-    def one(p: float, c: float) -> np.ndarray:
+def scipy_loop(problem: Problem) -> Method:
+    per_head, start = problem.function(), np.log(problem.model.initial)
+
+    def one(p: float, c: float, rtol: float) -> np.ndarray:
         def rates(t: float, u: np.ndarray) -> tuple[float, float, float]:
             return per_head(math.exp(u[0]), math.exp(u[1]), math.exp(u[2]), p, c)
 
-        return np.exp(solve_ivp(rates, (0, END), np.log(START), "LSODA", rtol=rtol, atol=rtol).y[:, -1])
+        try:
+            return np.exp(solve_ivp(rates, (0, END), start, "LSODA", rtol=rtol, atol=rtol).y[:, -1])
+        except ArithmeticError:
+            return np.full(3, np.nan)
 
-    return lambda p, c: np.array([one(*pair) for pair in zip(p.tolist(), c.tolist())])
+    return lambda rtol: lambda p, c: np.array([one(*pair, rtol) for pair in zip(p.tolist(), c.tolist())])
 
 
-def numba_loop() -> Callable[[float], Integrator]:
+def numba_loop(problem: Problem) -> Method:
     """Dopri8 with relative error control, one run after another."""
     import numba
 
-    tableau, rates = diffrax.Dopri8.tableau, numba.njit(per_head, fastmath=True)
+    options: dict[str, Any] = {"fastmath": True, "error_model": "numpy"}
+    tableau, rates, start = diffrax.Dopri8.tableau, numba.njit(problem.function(), **options), problem.model.initial
     weights, error_weights = np.array([np.pad(row, (0, 14 - len(row))) for row in tableau.a_lower]), tableau.b_error
 
-    @numba.njit(fastmath=True)
+    @numba.njit(**options)
     def loop(ps: np.ndarray, cs: np.ndarray, rtol: float) -> np.ndarray:
         ends, k, trial = np.empty((len(ps), 3)), np.empty((14, 3)), np.empty(3)
         for run in range(len(ps)):
-            y, t, h = START.copy(), 0.0, 0.01
+            y, t, h = start.copy(), 0.0, 0.01
             k[0] = y * np.array(rates(y[0], y[1], y[2], ps[run], cs[run]))
-            while t < END:
+            for _ in range(MOST_STEPS):
+                if t >= END:
+                    break
                 h = min(h, END - t)
                 for stage in range(1, 14):
                     a, b, c = 0.0, 0.0, 0.0
@@ -104,7 +134,7 @@ def numba_loop() -> Callable[[float], Integrator]:
                     estimate = 0.0
                     for j in range(14):
                         estimate += error_weights[j] * k[j, i]
-                    error = max(error, abs(h * estimate) / (rtol * max(abs(y[i]), abs(trial[i]))))
+                    error = max(error, abs(h * estimate) / (1e-300 + rtol * max(abs(y[i]), abs(trial[i]))))
                 if error <= 1:
                     t += h
                     for i in range(3):
@@ -116,14 +146,14 @@ def numba_loop() -> Callable[[float], Integrator]:
     return lambda rtol: lambda p, c: loop(p, c, rtol)
 
 
-def heyoka_batches(lanes: int, log: bool) -> Callable[[float], Integrator]:
+def heyoka_batches(problem: Problem, lanes: int, log: bool) -> Method:
     """Taylor's method in SIMD batches, with fast math."""
     import heyoka
 
     names = heyoka.make_vars("u", "v", "w")
-    growth = per_head(*(map(heyoka.exp, names) if log else names), heyoka.par[0], heyoka.par[1])
+    growth = problem.function()(*(map(heyoka.exp, names) if log else names), heyoka.par[0], heyoka.par[1])
     system = [(name, rate if log else name * rate) for name, rate in zip(names, growth)]
-    start = np.tile((np.log(START) if log else START)[:, None], lanes)
+    start = np.tile((np.log(problem.model.initial) if log else problem.model.initial)[:, None], lanes)
 
     def at(tolerance: float) -> Integrator:
         solver = heyoka.taylor_adaptive_batch(system, start, tol=tolerance, fast_math=True, force_avx512=True)
@@ -133,7 +163,7 @@ def heyoka_batches(lanes: int, log: bool) -> Callable[[float], Integrator]:
             for first in range(0, len(p), lanes):
                 solver.set_time(0.0)
                 solver.state[:], solver.pars[:] = start, values[:, first : first + lanes]
-                solver.propagate_until(END)
+                solver.propagate_until(END, max_steps=MOST_STEPS)
                 ends[:, first : first + lanes] = solver.state
             return np.exp(ends.T) if log else ends.T
 

@@ -8,20 +8,15 @@ Each line is a process of its own, so that its peak memory is its own.
 import argparse
 import multiprocessing
 import os
-import resource
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from scipy.stats import gmean
-from speed import PAPERS, heading, row, timed
+from timing import PAPERS, default_plane, heading, peak_memory, row, timed
 
 import ecoexplore as eco
-
-
-def peak_memory() -> str:
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:.0f}"
 
 
 def by_states(count: int) -> list[str]:
@@ -39,26 +34,26 @@ def by_states(count: int) -> list[str]:
     return [
         f"{1e6 * warm / ds.kind.size:.0f}",
         f"{cold - warm:.1f}",
-        peak_memory(),
+        f"{peak_memory():.0f}",
         f"{float((ds.kind == 0).mean()):.1%}",
     ]
 
 
 def plane(name: str, side: int) -> tuple[eco.Model, dict[str, np.ndarray]]:
     model = eco.load_model(name)
-    return model, {axis: span.values(side) for axis, span in model.plane.items()}
+    return model, default_plane(model, side)
 
 
 def by_runs(side: int) -> list[str]:
     eco.sweep(*plane("alwan2026", min(side, 100)), progress=False)
     ds, warm = timed(lambda: eco.sweep(*plane("alwan2026", side), progress=False))
-    return [f"{warm:.2f}", f"{1e6 * warm / side**2:.0f}", peak_memory(), f"{ds.nbytes / 2**20:.0f}"]
+    return [f"{warm:.2f}", f"{1e6 * warm / side**2:.0f}", f"{peak_memory():.0f}", f"{ds.nbytes / 2**20:.0f}"]
 
 
 def by_cores(name: str, side: int, cores: int) -> float:
     for thread in os.listdir("/proc/self/task"):
         os.sched_setaffinity(int(thread), sorted(os.sched_getaffinity(0))[:cores])
-    return timed(lambda: eco.sweep(*plane(name, side), progress=False), 2)[1]
+    return timed(lambda: eco.sweep(*plane(name, side), progress=False), repeats=3)[1]
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -81,8 +76,8 @@ def main() -> None:
         for side in (10, 100, 316, 1000)[some]:
             row(f"{side**2:,}", *apart(by_runs, side))
     if "cores" in options.parts:
-        heading("128 × 128", "One core, s", "Two, s", "Ratio")
-        times = np.array([[apart(by_cores, name, 128, cores) for cores in (1, 2)] for name in PAPERS[some]])
+        heading("256 × 256", "One core, s", "Two, s", "Ratio")
+        times = np.array([[apart(by_cores, name, 256, cores) for cores in (1, 2)] for name in PAPERS[some]])
         for name, (one, two) in zip(PAPERS, times):
             row(name, f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}")
         row("geometric mean", "", "", f"{gmean(times[:, 0] / times[:, 1]):.2f}")

@@ -7,34 +7,21 @@ difference in a cell from the elasticities of `sensitivity`, over the largest of
 """
 
 import argparse
-import time
-from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from timing import PAPERS, default_plane, heading, row, timed
 
 import ecoexplore as eco
 
-MODELS = ("alwan2024", "sahi2024", "mohammed2024", "sahi2025", "alwan2026")
 TIMES = np.r_[0, np.linspace(500, 1000, 500)]
 
 
-def timed(call: Callable[[], Any], repeats: int) -> tuple[Any, float]:
-    """The result, and the least CPU time of some calls after the one that compiles."""
-    result, times = call(), []
-    for _ in range(repeats):
-        began = time.process_time()
-        call()
-        times.append(time.process_time() - began)
-    return result, min(times)
-
-
 def through_solve(model: eco.Model, cells: xr.Dataset) -> list[str]:
-    """The microseconds a cell, the median errors at equilibria and on cycles, and the share of failed solves."""
+    """The microseconds a cell, and the median errors at equilibria and on cycles."""
     names = cells.parameter.values.tolist()
 
     def average(values: jax.Array) -> jax.Array:
@@ -44,7 +31,7 @@ def through_solve(model: eco.Model, cells: xr.Dataset) -> list[str]:
     cells = cells.stack(cell=list(model.plane)).transpose("cell", ...)
     with jax.enable_x64(True):
         slopes, values = jax.jit(jax.vmap(jax.jacfwd(average))), jnp.asarray(cells.parameter_value.values)
-        found, spent = timed(lambda: np.asarray(slopes(values)), 1)
+        found, spent = timed(lambda: np.asarray(slopes(values)), repeats=2)
     found = (
         cells.d_average.copy(data=found.swapaxes(1, 2)) * cells.parameter_value / cells.average.where(cells.survives)
     )
@@ -60,23 +47,23 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--no-solve", action="store_true")
     options = parser.parse_args()
-    side, stride, repeats = (16, 4, 1) if options.quick else (64, 8, 3)
+    side, stride, repeats = (16, 4, 2) if options.quick else (64, 8, 4)
     headers = ["Model", "Parameters", "Sweep, µs a cell", "Sensitivity, µs", "Ratio", "Central differences", "Answered"]
     headers += [] if options.no_solve else ["jacfwd, µs", "Its error at equilibria", "On cycles"]
-    print("|", " | ".join(headers), "|\n" + "| --- " * len(headers) + "|")
-    for name in options.models or MODELS[-1 if options.quick else 0 :]:
+    heading(*headers)
+    for name in options.models or PAPERS[-1 if options.quick else 0 :]:
         model = eco.load_model(name)
-        grid = {axis: span.values(side) for axis, span in model.plane.items()}
+        grid = default_plane(model, side)
         plain, full = (
-            timed(lambda verb=verb, model=model, grid=grid: verb(model, grid, workers=1, progress=False), repeats)
+            timed(verb, model, grid, workers=1, progress=False, repeats=repeats)
             for verb in (eco.sweep, eco.sensitivity)
         )
         count, answered = full[0].sizes["parameter"], float((full[0].derivative_status == 1).mean())
-        row = [name, count, *(f"{1e6 * spent / side**2:,.0f}" for _, spent in (plain, full))]
-        row += [f"{full[1] / plain[1]:.2f}", f"{2 * count + 1} sweeps", f"{answered:.2%}"]
+        cells = [name, count, *(f"{1e6 * spent / side**2:,.0f}" for _, spent in (plain, full))]
+        cells += [f"{full[1] / plain[1]:.2f}", f"{2 * count + 1} sweeps", f"{answered:.2%}"]
         if not options.no_solve:
-            row += through_solve(model, full[0].isel(dict.fromkeys(grid, slice(stride // 2, None, stride))))
-        print("|", " | ".join(map(str, row)), "|", flush=True)
+            cells += through_solve(model, full[0].isel(dict.fromkeys(grid, slice(stride // 2, None, stride))))
+        row(*cells)
 
 
 if __name__ == "__main__":

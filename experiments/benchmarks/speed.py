@@ -6,25 +6,21 @@ It needs the `benchmark` extra for heyoka and Numba, and leaves them out otherwi
 """
 
 import argparse
-import importlib.util
 import os
-import resource
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from typing import Any
 
-import diffrax
+import integrators
 import jax
 import numpy as np
 import peers
 from scipy.stats import gmean
+from timing import PAPERS, heading, peak_memory, row, timed
 
 import ecoexplore as eco
 
-PAPERS = ("alwan2024", "sahi2024", "mohammed2024", "sahi2025", "alwan2026")
 OTHER_PLANES = {
     "alwan2024": {"beta": (0.02, 1), "E": (0, 20)},
     "sahi2024": {"h": (0.05, 1), "eta": (0.001, 0.2)},
@@ -32,44 +28,33 @@ OTHER_PLANES = {
     "sahi2025": {"delta": (0.02, 1), "h2": (0.01, 0.5)},
     "alwan2026": {"c1": (0.2, 1.5), "e1": (0.05, 1)},
 }
-COMMON_ERROR = 2e-5  # at which integrators are compared: the 90th percentile of the final state's relative error
-
-
-def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
-    """The result, and the least wall time of that many calls."""
-    best = np.inf
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = work()
-        best = min(best, time.perf_counter() - began)
-    return result, best
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(map(str, cells)), "|", flush=True)
-
-
-def heading(*cells: str) -> None:
-    print()
-    row(*cells)
-    row(*["---"] * len(cells))
+# A whole process, which prints the time that it spent after the imports that any user of JAX and xarray pays for.
+FIRST_RESULT = """
+import sys, time, jax, xarray
+xarray.DataArray([0]) + 1  # which imports Dask, if that is installed
+began = time.perf_counter()
+import ecoexplore as eco
+model = eco.load_model(sys.argv[1])
+eco.sweep(model, {name: span.values(32) for name, span in model.plane.items()}, progress=False)
+print(time.perf_counter() - began)
+"""
 
 
 def sweep_row(model: eco.Model, plane: dict[str, Any], side: int, fine: int | None) -> list[float]:
-    """Print one plane's line, and give its ratios: all workers, one worker, the first to the second, refined."""
+    """Print one plane's line, and give its ratios: all workers, one worker, refined."""
 
     def grid(count: int) -> dict[str, np.ndarray]:
         return {name: np.linspace(*span[:2], count) for name, span in plane.items()}
 
-    _, cold = timed(lambda: eco.sweep(model, grid(side), progress=False))
-    ds, warm = timed(lambda: eco.sweep(model, grid(side), progress=False), 2)
-    _, alone = timed(lambda: eco.sweep(model, grid(side), workers=1, progress=False), 2)
+    _, cold = timed(eco.sweep, model, grid(side), progress=False)
+    ds, warm = timed(eco.sweep, model, grid(side), progress=False, repeats=3)
+    _, alone = timed(eco.sweep, model, grid(side), workers=1, progress=False, repeats=3)
     with jax.enable_x64(True):
-        recipe, compiling = timed(lambda: peers.plain_recipe(model, grid(side)))
+        recipe, compiling = timed(peers.plain_recipe, model, grid(side))
         labels, plain = timed(recipe)
     ratios, each = [plain / warm, plain / alone], 1e6 / side**2
     if fine:
-        _, refined = timed(lambda: eco.sweep(model, grid(fine), refine=True, progress=False))
+        _, refined = timed(eco.sweep, model, grid(fine), refine=True, progress=False, repeats=2)
         ratios.append(plain / side**2 * fine**2 / refined)
     row(
         f"{model.name}, {' × '.join(plane)}", f"{warm * each:.0f}", f"{float((ds.kind == 0).mean()):.2%}",
@@ -81,7 +66,7 @@ def sweep_row(model: eco.Model, plane: dict[str, Any], side: int, fine: int | No
 
 def sweeps(quick: bool, refined: bool) -> None:
     for others in (False, True):
-        side, fine = (12, 48) if quick else (32, None) if others else (64, 512 if refined else None)
+        side, fine = (12, 48) if quick else (64, 512 if refined else None)
         heading(
             f"{side} × {side}", "µs a run", "Undecided", "Compile, s", "Recipe, µs", "Unfinished", "Compile, s",
             "Ratio", "One worker", *([f"Refined, {fine}²"] if fine else []),
@@ -91,63 +76,17 @@ def sweeps(quick: bool, refined: bool) -> None:
         row("geometric mean", *[""] * 6, *(f"{mean:.1f}" for mean in gmean(ratios)))
 
 
-def integration(quick: bool, figure: str | None) -> None:
-    """Each method over a range of tolerances, read off at one error. The slow ones take every ninth or 37th run."""
-    p, c = (v.ravel() for v in np.meshgrid(*(np.linspace(*ends, 24 if quick else 48) for ends in ((0, 3), (0.2, 6)))))
-    exact = peers.ours(1e-13)(p, c)
-    methods: dict[str, tuple[Callable[[float], peers.Integrator], list[float], int]] = {
-        "ecoexplore": (peers.ours, [1e-6, 1e-7, 1e-8, 1e-9, 1e-10], 1),
-        "vmap(diffeqsolve), Tsit5": (peers.vmapped(diffrax.Tsit5()), [1e-7, 1e-8, 1e-9], 9),
-        "vmap(diffeqsolve), Dopri8": (peers.vmapped(diffrax.Dopri8()), [1e-7, 1e-8, 1e-9], 9),
-        "SciPy LSODA loop, logs": (peers.scipy_loop, [1e-8, 1e-9, 1e-10], 37),
-    }
-    if importlib.util.find_spec("numba"):
-        methods["Numba Dopri8 loop"] = (peers.numba_loop(), [1e-6, 1e-7, 1e-8, 1e-9], 1)
-    for lanes in (8, 16, 32) if importlib.util.find_spec("heyoka") else ():
-        methods[f"heyoka, logs, {lanes} lanes"] = (peers.heyoka_batches(lanes, True), [1e-5, 1e-6, 1e-7, 1e-8, 1e-9], 1)
-    heading("One core", f"µs a run at error {COMMON_ERROR:g}", "Times ecoexplore", "Compile, s")
-    curves, costs = {}, {}
-    for name, (method, tolerances, stride) in methods.items():
-        points, compiling, runs = [], [], (p[::stride], c[::stride])
-        for tolerance in tolerances:
-            with jax.enable_x64(True):
-                integrate, building = timed(lambda: method(tolerance))  # noqa: B023
-                _, first = timed(lambda: integrate(*runs))  # noqa: B023
-                ends, seconds = timed(lambda: integrate(*runs), 5 if stride == 1 else 1)  # noqa: B023
-            compiling.append(building + first - seconds)
-            points.append((np.quantile(np.abs(ends / exact[::stride] - 1).max(axis=1), 0.9), 1e6 * seconds / len(ends)))
-        curves[name] = np.array(sorted(points))
-        costs[name] = np.exp(np.interp(np.log(COMMON_ERROR), *np.log(curves[name].T), left=np.nan, right=np.nan))
-        if name == "ecoexplore":  # the reference run has compiled it, so time a copy of the model
-            copy = eco.load_model("sahi2024").with_derived()
-            compiling = [timed(lambda: eco.simulate(copy, [0, 1]))[1]]  # noqa: B023
-        row(name, f"{costs[name]:.1f}", f"{costs[name] / costs['ecoexplore']:.2f}", f"{max(compiling[0], 0):.1f}")
-    if figure:
-        draw(curves, figure)
-
-
-def draw(curves: dict[str, np.ndarray], path: str) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(7, 3.8), layout="constrained")
-    ax = figure.subplots()
-    for (name, curve), marker in zip(curves.items(), "os^vDPX*"):
-        ax.loglog(curve[:, 1], curve[:, 0], marker=marker, label=name, **({"c": "k"} if name == "ecoexplore" else {}))
-    ax.set(xlabel="µs a run, on one core", ylabel="relative error at t = 500 (90th percentile)")
-    figure.legend(loc="outside right upper", frameon=False)
-    figure.savefig(path, dpi=130)
-
-
 def start(quick: bool) -> None:
-    """Whole processes, from the command to the written map."""
-    heading("`ecoexplore map`, 32 × 32", "First process, s", "Second, s", "Share")
+    """A new process with an empty kernel cache, then another with what the first left there."""
+    heading("To a 32 × 32 result", "First process, s", "Second, s", "Share", "After imports: first", "Second", "Share")
+    lines = []
     for name in PAPERS[-1:] if quick else PAPERS:
         with tempfile.TemporaryDirectory() as folder:
-            axes = [f"--vary={axis}={span.low}:{span.high}:32" for axis, span in eco.load_model(name).plane.items()]
-            command = [sys.executable, "-m", "ecoexplore", "map", name, *axes, "--output", f"{folder}/map.png"]
-            options: dict[str, Any] = {"env": os.environ | {"ECOEXPLORE_CACHE": folder}, "capture_output": True}
-            first, second = (timed(lambda: subprocess.run(command, check=True, **options))[1] for _ in range(2))  # noqa: B023
-        row(name, f"{first:.1f}", f"{second:.1f}", f"{second / first:.2f}")
+            command, environment = [sys.executable, "-c", FIRST_RESULT, name], os.environ | {"ECOEXPLORE_CACHE": folder}
+            own, whole = zip(*(timed(subprocess.check_output, command, env=environment) for _ in range(2)))
+        lines.append([x for first, second in (whole, map(float, own)) for x in (first, second, second / first)])
+        row(name, *(f"{x:.2f}" for x in lines[-1]))
+    row("geometric mean", *(f"{x:.2f}" for x in gmean(lines)))
 
 
 def main() -> None:
@@ -166,8 +105,8 @@ def main() -> None:
         if hasattr(os, "sched_setaffinity"):  # XLA would spread the vmapped peers over every core
             for thread in os.listdir("/proc/self/task"):
                 os.sched_setaffinity(int(thread), [min(os.sched_getaffinity(0))])
-        integration(options.quick, options.figure)
-    print(f"\nPeak memory, peers included: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:.0f} MiB")
+        integrators.compare(options.quick, options.figure)
+    print(f"\nPeak memory, peers included: {peak_memory():.0f} MiB")
 
 
 if __name__ == "__main__":
