@@ -9,11 +9,10 @@ import numpy as np
 
 from ecoexplore.attractors.labels import Labels
 from ecoexplore.engine.batch import Batch
-from ecoexplore.engine.charts import ABSENT, TINY, Patch
+from ecoexplore.engine.charts import ABSENT, Patch
 from ecoexplore.engine.driver import advance
-from ecoexplore.engine.flow import STEP_LIMIT
+from ecoexplore.engine.flow import STEP_LIMIT, integral_error
 from ecoexplore.engine.lanes import Observer, Stop, once
-from ecoexplore.engine.lanewise import greatest
 from ecoexplore.engine.motion import Motion
 from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.steppers import Arrays
@@ -67,10 +66,8 @@ class Measure(Observer):
     def error(self, patch: Patch, lane: Arrays, values: Arrays, errors: Arrays) -> jax.Array | float:
         if not patch.chart.log:
             return 0.0
-        # A logarithm can be smooth over a step in which the state itself is not.
         states = len(lane["x"])
-        size = jnp.abs(values["integral"][:states]) + lane["h"] * np.exp(TINY)
-        return greatest(errors["integral"][:states] / size) / (10 * lane["rtol"])
+        return integral_error(lane, values["integral"][:states], errors["integral"][:states]) / lane["rtol"]
 
     def _derivatives(self, patch: Patch, lane: Arrays, implicit: bool) -> Arrays:
         def quantities(t: jax.Array, x: jax.Array) -> jax.Array:

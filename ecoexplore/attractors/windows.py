@@ -159,6 +159,12 @@ def watch(
         lane[name].copy() for name in ("distance", "time", "loops", "returns", "hits", "early", "late", "interval")
     )
     last = motion.u(equations)
-    return Window(
+    window = Window(
         first, last, slope, low, high, early - late, motion.t - began, motion.steps - before, whole, *returns
-    ), fault
+    )
+    if motion.stiff.any():
+        # A fast state's slope is the error of the last step times a huge rate, if it contradicts the whole window.
+        step, span = np.minimum(motion.h, window.duration)[:, None], window.duration[:, None]
+        noisy = motion.stiff[:, None] & (np.abs(slope) * step > window.extent()) & np.isfinite(last - first)
+        window.slope = np.where(noisy, (last - first) / span, slope)
+    return window, fault

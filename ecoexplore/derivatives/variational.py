@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecoexplore.engine.charts import TINY, Patch
-from ecoexplore.engine.lanes import Observer
+from ecoexplore.engine.charts import Patch
+from ecoexplore.engine.flow import integral_error, relative_weight
 from ecoexplore.engine.lanewise import greatest
+from ecoexplore.engine.sampling import Sampler
 from ecoexplore.engine.steppers import Arrays
 
 SLACK = 30.0  # a derivative may be this much less accurate than the orbit
@@ -16,7 +17,7 @@ LEAST = 1e-2  # the error of a smaller elasticity counts as absolute
 
 
 @dataclass(frozen=True)
-class Variations(Observer):
+class Variations(Sampler):
     """Direction k moves the parameter at `column[k]` by `unit[k]`.
 
     It integrates the states and the observables, and keeps the coordinates and their tangents at each of `times`.
@@ -40,23 +41,15 @@ class Variations(Observer):
         }
 
     def error(self, patch: Patch, lane: Arrays, values: Arrays, errors: Arrays) -> jax.Array:
-        weight = jnp.ones_like(lane["x"])
-        if not patch.chart.log:
-            weight /= jnp.abs(values["x"]) + (lane["floor"] if patch.chart.positive else lane["peak"]) + 1e-290
+        weight = relative_weight(patch, lane, values["x"])
         size, error = (greatest(jnp.abs(a["tangent"] * weight).swapaxes(0, 1)) for a in (values, errors))
         # A direction that has no derivative must not stop the others.
         worst = greatest(jnp.where(size < jnp.inf, error / (size + LEAST), 0.0)) / SLACK
-        if patch.chart.log:  # a logarithm can be smooth over a step in which the state itself is not
-            size = jnp.abs(values["integral"]) + lane["h"] * np.exp(TINY)
-            worst = jnp.maximum(worst, greatest(errors["integral"] / size) / 10)
+        if patch.chart.log:
+            worst = jnp.maximum(worst, integral_error(lane, values["integral"], errors["integral"]))
         return worst / lane["rtol"]
 
-    def horizon(self, lane: Arrays) -> jax.Array:
-        return -greatest(-jnp.where(lane["times"] > lane["t"], lane["times"], lane["end"]))
-
     def update(self, patch: Patch, old: Arrays, new: Arrays, implicit: bool) -> Arrays:
-        due = old["times"] == new["t"]
-        return {
-            "samples": jnp.where(due[:, None], new["x"], old["samples"]),
-            "tangent_samples": jnp.where(due[:, None, None], new["tangent"], old["tangent_samples"]),
-        }
+        due = (old["times"] == new["t"])[:, None, None]
+        tangents = jnp.where(due, new["tangent"], old["tangent_samples"])
+        return super().update(patch, old, new, implicit) | {"tangent_samples": tangents}

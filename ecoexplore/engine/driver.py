@@ -5,14 +5,14 @@ import hashlib
 import inspect
 import itertools
 import math
-import sys
 from collections.abc import Callable, Iterable
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ecoexplore.engine import blocks, charts, indexing, lanes, lanewise, steppers
+from ecoexplore.engine import blocks, lanes, steppers
 from ecoexplore.engine.batch import smallest
 from ecoexplore.engine.charts import ABSENT, TINY, Chart, vanishing
 from ecoexplore.engine.kernels import kernel
@@ -35,8 +35,9 @@ Stepping = Callable[[np.ndarray, np.ndarray], None]
 
 @functools.cache
 def _source_hash(observer: Observer) -> str:
-    own = [sys.modules[base.__module__] for base in type(observer).__mro__[:-1]]
-    text = "".join(map(inspect.getsource, [blocks, charts, indexing, lanes, lanewise, steppers, *own]))
+    engine = sorted(Path(__file__).parent.glob("*.py"))
+    own = [Path(inspect.getfile(base)) for base in type(observer).__mro__[:-1]]
+    text = "".join(path.read_text("utf-8") for path in [*engine, *own])
     return hashlib.sha256(f"{text}{metadata.version('diffrax')}".encode()).hexdigest()
 
 

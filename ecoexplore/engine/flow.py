@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.engine.batch import Batch, every, largest
-from ecoexplore.engine.charts import Patch
+from ecoexplore.engine.charts import TINY, Patch
 from ecoexplore.engine.driver import advance
 from ecoexplore.engine.lanes import Observer, Stop
 from ecoexplore.engine.lanewise import greatest
@@ -22,6 +22,22 @@ from ecoexplore.model.equations import Equations
 DIRECTIONS = 4  # in one lane; more take further lanes, so that compile time does not grow with the model
 STEP_LIMIT = 100_000  # at effort 1
 TANGENT_SLACK = 100.0  # a derivative may be this much less accurate than the orbit
+INTEGRAL_SLACK = 10.0  # and an integral this much
+
+
+def relative_weight(patch: Patch, lane: Arrays, x: jax.Array) -> jax.Array:
+    """What turns a change of the coordinates `x` into a share of each state's size."""
+    if patch.chart.log:
+        return jnp.ones_like(x)
+    return 1 / (jnp.abs(x) + (lane["floor"] if patch.chart.positive else lane["peak"]) + 1e-290)
+
+
+def integral_error(lane: Arrays, integral: jax.Array, error: jax.Array) -> jax.Array:
+    """A step's error in the states' integrals, to compare with `rtol`.
+
+    It is needed in log coordinates, since a logarithm can be smooth over a step in which the state itself is not.
+    """
+    return greatest(error / (jnp.abs(integral) + lane["h"] * np.exp(TINY))) / INTEGRAL_SLACK
 
 
 @dataclass(frozen=True)
@@ -35,10 +51,7 @@ class Tangents(Observer):
         return {"x": slope, "tangent": jax.vmap(derivative)(values["tangent"], lane.get("dp"))}
 
     def error(self, patch: Patch, lane: Arrays, values: Arrays, errors: Arrays) -> jax.Array:
-        if patch.chart.log:
-            weight = jnp.ones_like(lane["x"])
-        else:
-            weight = 1 / (jnp.abs(values["x"]) + (lane["floor"] if patch.chart.positive else lane["peak"]) + 1e-290)
+        weight = relative_weight(patch, lane, values["x"])
         # Against the longest direction, since the stable ones soon shrink to nothing but noise.
         size = greatest(greatest(jnp.abs(values["tangent"])) * weight)
         return greatest(greatest(errors["tangent"]) * weight) / (TANGENT_SLACK * lane["rtol"] * (size + lane["least"]))

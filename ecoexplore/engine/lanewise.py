@@ -5,6 +5,7 @@ transposes then keep XLA from vectorising across runs.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -103,18 +104,21 @@ def _apply(equation: Any, inputs: list[Any], lanes: int) -> Any:
         order = options["dimensions"] or range(len(shapes[0]))
         return operands[0].transpose(*order, -1).reshape(*shape, lanes)
     if name == "dot_general":
-        return _product(operands, options["dimension_numbers"]).reshape(*shape, lanes)
+        left, right = factors(operands, options["dimension_numbers"], trailing=1)
+        return total(left[:, :, :, None] * right[:, :, None]).reshape(*shape, lanes)
     return bind(*(jnp.broadcast_to(operand, (*shape, lanes)) for operand in operands))
 
 
-def _product(operands: Sequence[jax.Array], dimensions: Any) -> jax.Array:
-    """Each operand as (summed, batch, own, lanes), then a broadcast product and a sum."""
+def factors(operands: Sequence[Any], dimensions: Any, trailing: int = 0) -> list[Any]:
+    """The operands of a `dot_general`, each with the axes (summed, batch, own) and then its `trailing` ones."""
     arranged = []
     for array, summed, batch in zip(operands, *dimensions):
-        own = [axis for axis in range(array.ndim - 1) if axis not in (*summed, *batch)]
-        sizes = [int(np.prod([array.shape[axis] for axis in group])) for group in (summed, batch, own)]
-        arranged.append(array.transpose(*summed, *batch, *own, -1).reshape(*sizes, array.shape[-1]))
-    return total(arranged[0][:, :, :, None] * arranged[1][:, :, None])
+        rank = array.ndim - trailing
+        own = [axis for axis in range(rank) if axis not in (*summed, *batch)]
+        sizes = [math.prod(array.shape[axis] for axis in group) for group in (summed, batch, own)]
+        order = (*summed, *batch, *own, *range(rank, array.ndim))
+        arranged.append(array.transpose(order).reshape(*sizes, *array.shape[rank:]))
+    return arranged
 
 
 def folded(rows: Any, combine: Callable[..., Any]) -> Any:

@@ -1,12 +1,13 @@
 """Trajectories at given times. Steps end on those times, so no value is interpolated."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecoexplore.engine.charts import Patch
+from ecoexplore.engine.charts import ABSENT, Patch
 from ecoexplore.engine.driver import advance
 from ecoexplore.engine.lanes import Observer, Stop
 from ecoexplore.engine.lanewise import greatest
@@ -26,7 +27,7 @@ FEWEST_STEPS = 256
 class Sampler(Observer):
     """Keeps the coordinates at each of `times` in `samples`."""
 
-    kept = ("samples",)
+    kept: ClassVar[tuple[str, ...]] = ("samples",)
 
     def horizon(self, lane: Arrays) -> jax.Array:
         return -greatest(-jnp.where(lane["times"] > lane["t"], lane["times"], lane["end"]))
@@ -85,7 +86,7 @@ def _through(
     else:
         spare = (0, SLOTS - count)
         notes = {"times": np.pad(times, ((0, 0), spare), "edge"), "samples": np.pad(samples, ((0, 0), spare, (0, 0)))}
-        notes["samples"] = np.maximum(notes["samples"], -1e300)
+        notes["samples"] = np.maximum(notes["samples"], ABSENT)
         stop, lane = advance(equations, settings.solver, motion, times[:, -1], limit, Sampler(), notes)
         samples = lane["samples"][:, :count].copy()
     samples[motion.log] = np.exp(samples[motion.log])

@@ -17,7 +17,6 @@ UNARY_FUNCTIONS = (
     *("exp", "expm1", "log", "log10", "log1p", "sqrt", "abs", "sign", "floor", "ceil", "erf", "erfc", "lgamma"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
-BINARY_FUNCTIONS = ("min", "max", "mod", "atan2")
 
 _MADE: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
 

@@ -248,7 +248,9 @@ def follow(problem: Problem, seeds: Points) -> tuple[list[Points], np.ndarray]:
         )
         step[rows] = np.minimum(step[rows] * np.clip(problem.turn / (turn + 1e-9), 0.5, 2.0), problem.longest(new))
         step[rows] = np.where(problem.slope(new) < 1e-4, step[rows], np.minimum(step[rows], clear))
-        idle[rows] = np.where(problem.slope(new) < problem.idle_slope, idle[rows] + length, 0.0)
+        # A tangent is only as exact as the corrector's tolerance, and the vertices are far more so.
+        chord = _length(((new.x - old.x) * weights[good])[:, -len(problem.low) :]) / length
+        idle[rows] = np.where(np.fmin(problem.slope(new), chord) < problem.idle_slope, idle[rows] + length, 0.0)
         reasons = {
             CLOSED: closed,
             FINISHED: problem.finished(old, new),

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy
-from ecoexplore.model.symbolic import symbolic_form
 from scipy.integrate import solve_ivp
 
 import ecoexplore as eco
+from ecoexplore.model.symbolic import symbolic_form
 
 END = 500.0
 MOST_STEPS = 20_000  # a peer gives up on a run here, so that a few stiff ones do not decide its time

@@ -148,6 +148,10 @@ def test_robertson_kinetics_end_in_the_product():
         return [1e4 * b * c - 0.04 * a, 0.04 * a - 1e4 * b * c - 3e7 * b * b, 3e7 * b * b]
 
     assert_rests(one(model_of(rates, [1, 0, 0])), [0, 0, 1])
+    # Whatever the sign of the rounding error in the fast state's slope.
+    starts = np.linspace(0.5, 2, 60)
+    ds = eco.sweep(model_of(rates, [1, 0, 0]), {"x0": starts})
+    np.testing.assert_allclose(ds.average, starts[:, None] * [0, 0, 1], rtol=1e-7)
 
 
 def test_real_states_may_rest_at_or_below_zero():

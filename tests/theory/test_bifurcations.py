@@ -223,6 +223,8 @@ def test_an_end_that_no_bifurcation_gives_is_bisected():
     ds = eco.intervals(mutualists, "m", (0.3, 2))
     assert ds.words.values.tolist() == ["equilibrium: x0, x1", "unbounded"] and ds.high_type[0] == "bisection"
     assert abs(ds.high[0] - 1) <= ds.high_error[0] < 1e-3
+    for high in np.linspace(1.5, 4, 8):  # the equilibrium leaves for infinity, and meets nothing on its way
+        assert eco.bifurcations(mutualists, "m", (0.3, high)).sizes["point"] == 0
 
 
 @pytest.mark.parametrize("span", [(0.1, 3), (0.1, 0.2)])

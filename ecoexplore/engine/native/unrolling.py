@@ -9,6 +9,7 @@ import jax
 import jax.extend.core as jex
 import numpy as np
 
+from ecoexplore.engine.lanewise import factors
 from ecoexplore.engine.native.graph import MOST_OPERATIONS, Graph, Unsupported
 
 Rule = Callable[..., int]
@@ -151,7 +152,7 @@ class Unroller:
             case "iota":
                 return self.constants(np.indices(result.shape)[options["dimension"]])
             case "dot_general":
-                return self._product(operands, options["dimension_numbers"]).reshape(result.shape)
+                return self._product(*factors(operands, options["dimension_numbers"])).reshape(result.shape)
             case "scatter-add":
                 return self._scattered(equation, *operands)
             case "dynamic_slice":
@@ -198,14 +199,7 @@ class Unroller:
                 total[place - 1] = self.graph("add", total[place - 1], term)
         return np.array(total).reshape(array.shape)
 
-    def _product(self, operands: Sequence[np.ndarray], dimensions: Any) -> np.ndarray:
-        """Each operand as (summed, batch, own), then a broadcast product and a sum."""
-        arranged = []
-        for array, summed, batch in zip(operands, *dimensions):
-            groups = (summed, batch, [axis for axis in range(array.ndim) if axis not in (*summed, *batch)])
-            sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
-            arranged.append(array.transpose([axis for group in groups for axis in group]).reshape(sizes))
-        left, right = arranged
+    def _product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         total = self.constants(np.zeros((*left.shape[1:], right.shape[2])))
         for a, b in zip(left, right):
             total = self._each(
