@@ -4,7 +4,7 @@ Each reduces its argument by the method of Cody and Waite, then sums a Taylor se
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from ecoexplore.engine.native.graph import Graph
 
@@ -88,4 +88,4 @@ def cos(g: Graph, x: int) -> int:
     return _sine(g, x, 1.0)
 
 
-BY_NAME = {"exp": exp, "log": log, "pow": power, "sin": sin, "cos": cos}
+BY_NAME: dict[str, Callable[..., int]] = {"exp": exp, "log": log, "pow": power, "sin": sin, "cos": cos}

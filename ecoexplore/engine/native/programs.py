@@ -94,6 +94,8 @@ def mapping(function: Callable[..., Any], arguments: Sequence[np.ndarray]) -> Ca
         if runs:
             run(table, found, runs)
         parts = zip(leaves, edges, edges[1:])
-        return tree.unflatten([found[:, a:b].astype(leaf.dtype).reshape(runs, *leaf.shape) for leaf, a, b in parts])
+        return jax.tree.unflatten(
+            tree, [found[:, a:b].astype(leaf.dtype).reshape(runs, *leaf.shape) for leaf, a, b in parts]
+        )
 
     return call

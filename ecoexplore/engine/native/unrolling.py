@@ -70,7 +70,7 @@ class Unroller:
                 return _whole_power(g, x, int(known))
             return g("sqrt", x) if known == 0.5 else general(x, y)
 
-        self.rules = rules | {
+        self.rules: dict[str, Rule] = rules | {
             "add_any": rules["add"],
             "rem": rules["fmod"],
             "pow": power,
@@ -166,7 +166,7 @@ class Unroller:
         return _rearranged(name, options, operands, result.shape)
 
     def _window(self, array: np.ndarray, starts: Sequence[np.ndarray], shape: Sequence[int]) -> tuple[slice, ...]:
-        corner = [min(max(self._known(s), 0), whole - part) for s, whole, part in zip(starts, array.shape, shape)]
+        corner = [int(np.clip(self._known(s), 0, whole - part)) for s, whole, part in zip(starts, array.shape, shape)]
         return tuple(slice(first, first + part) for first, part in zip(corner, shape))
 
     def _evaluated(self, equation: Any, operands: Sequence[np.ndarray], moved: Sequence[int]) -> np.ndarray:
@@ -231,7 +231,8 @@ def _rearranged(name: str, options: Mapping[str, Any], operands: Sequence[np.nda
             return np.broadcast_to(operands[0].reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
         case "slice":
             strides = options["strides"] or [1] * len(shape)
-            return operands[0][(*map(slice, options["start_indices"], options["limit_indices"], strides), ...)]
+            index: Any = (*map(slice, options["start_indices"], options["limit_indices"], strides), ...)
+            return operands[0][index]
         case "transpose":
             return operands[0].transpose(options["permutation"])
         case "rev":
