@@ -46,13 +46,14 @@ def curve(method: peers.Method, runs: np.ndarray, exact: np.ndarray, repeats: in
         with jax.enable_x64(True), np.errstate(all="ignore"):
             if not points:
                 compiling = timed(lambda: method(TOLERANCES[0])(*runs))[1]
-            ends, seconds = timed(method(tolerance), *runs, repeats=repeats)
+            integrate, building = timed(method, tolerance)  # heyoka compiles for each tolerance
+            ends, seconds = timed(integrate, *runs, repeats=repeats)
             errors = np.where(exact > SMALLEST, np.nan_to_num(np.abs(ends / exact - 1), nan=1, posinf=1), 0).max(axis=1)
-        compiling -= 0 if points else seconds
+        compiling = max(compiling - (0 if points else seconds), building)
         points.append((max(np.quantile(errors, 0.9), 1e-16), 1e6 * seconds / len(ends)))
         if points[-1][0] < COMMON_ERROR / 30:
             break
-    return np.array(points), max(compiling, 0)
+    return np.array(points), compiling
 
 
 def cost(points: np.ndarray) -> float:

@@ -150,6 +150,7 @@ def heyoka_batches(problem: Problem, lanes: int, log: bool) -> Method:
     """Taylor's method in SIMD batches, with fast math."""
     import heyoka
 
+    heyoka.llvm_state.set_diskcache_enabled(False)  # so that its compile time is real
     names = heyoka.make_vars("u", "v", "w")
     growth = problem.function()(*(map(heyoka.exp, names) if log else names), heyoka.par[0], heyoka.par[1])
     system = [(name, rate if log else name * rate) for name, rate in zip(names, growth)]
