@@ -148,6 +148,9 @@ def _candidates(equations: Equations, runs: Runs, u: np.ndarray) -> tuple[np.nda
         part = problem[rough]
         part.y, part.scale, part.free = root[rough], root[rough], live[rough]
         root[rough] *= find_roots(equations, part, 4).x
+    # The root cannot hold the ratios of states that are very far apart, and their units must follow it.
+    lifted = root * largest(np.where(dying, problem.y / root, 0.0))[:, None]
+    problem.scale = np.where(dying, np.maximum(problem.scale, lifted), problem.scale)
     rate, jacobian = linearised(equations, root, problem.p)
     scaled = _scaled(jacobian, problem.scale)
     scaled = np.where(some(~live)[:, None, None] & live[:, None] & live[..., None], flushed(scaled), scaled)

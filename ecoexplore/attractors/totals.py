@@ -26,7 +26,11 @@ def _sampled(equations: Equations, size: np.ndarray, p: np.ndarray) -> tuple[np.
 def may_conserve(equations: Equations, p: np.ndarray, size: np.ndarray) -> np.ndarray:
     """A quick test that is True for every run with a conserved total, and for few others."""
     sampled, _ = _sampled(equations, size, p)
-    return np.abs(np.linalg.det(sampled[:, :-2])) < 1e3 * CONSERVED
+    suspects = np.abs(np.linalg.det(sampled[:, :-2])) < 1e3 * CONSERVED
+    if suspects.any():  # as is every run of a large model, whose determinant is a product of many small factors
+        values = np.linalg.svd(sampled[suspects], compute_uv=False)
+        suspects[suspects] = values[:, -1] <= 1e3 * CONSERVED * values[:, 0]
+    return suspects
 
 
 def conserved_totals(

@@ -23,19 +23,28 @@ from ecoexplore.model.equations import Equations
 # operation; enough to fill a GPU.
 FUSED_LANES, DISPATCHED_LANES, ACCELERATOR_LANES = 32, 128, 2**15
 TABLE_NUMBERS = 2**14  # in one call on a CPU, which then lasts milliseconds and stays in cache
+MATRIX_NUMBERS = 2**10  # in a fused block's matrices; a large one fills the vector registers by itself
 ACCELERATOR_NUMBERS = 2**26
 STEPS_A_LOOK = 16  # on a GPU, where each look at whether to go on makes the host wait
 
 
-def geometry(equations: Equations, width: int, platform: str) -> tuple[int, int, bool]:
+def _lanes(room: float, fewest: int, most: int) -> int:
+    return int(np.clip(2.0 ** math.floor(math.log2(room)), fewest, most))
+
+
+def geometry(equations: Equations, variant: Variant, platform: str) -> tuple[int, int, bool]:
     """The lanes in a block, the blocks in a call, and whether XLA can fuse a block's steps into one loop."""
+    # An implicit step holds a Jacobian, and one in log coordinates compares all pairs of states.
+    width, matrix = variant.width, len(equations.states) ** 2 if variant.stiff or variant.log else 1
     if platform != "cpu":
-        return int(np.clip(2 ** int(math.log2(ACCELERATOR_NUMBERS / width)), 32, ACCELERATOR_LANES)), 1, False
+        return _lanes(ACCELERATOR_NUMBERS / max(width, matrix), 32, ACCELERATOR_LANES), 1, False
     if "fused" not in equations.compiled:
         equations.compiled["fused"] = self_contained(equations.rate) and self_contained(equations.observe)
     fused = equations.compiled["fused"]
-    count = FUSED_LANES if fused or width > TABLE_NUMBERS // DISPATCHED_LANES else DISPATCHED_LANES
-    return count, max(TABLE_NUMBERS // (width * count), 1), fused
+    count = min(FUSED_LANES, MATRIX_NUMBERS / matrix) if fused else DISPATCHED_LANES
+    room = TABLE_NUMBERS / max(width, matrix)
+    count = _lanes(min(count, room), 1, DISPATCHED_LANES)
+    return count, max(int(room / count), 1), fused
 
 
 def program(equations: Equations, variant: Variant, platform: str) -> Callable[..., jax.Array]:
@@ -43,7 +52,7 @@ def program(equations: Equations, variant: Variant, platform: str) -> Callable[.
 
     A block ends when more than `idle` of its lanes stand still, so that the host can fill them with other runs.
     """
-    count, _, fused = geometry(equations, variant.width, platform)
+    count, _, fused = geometry(equations, variant, platform)
     names, observer = lanes.carried(variant.observer), variant.observer
 
     def burst(lane: Arrays, idle: jax.Array) -> Arrays:
@@ -84,7 +93,7 @@ def program(equations: Equations, variant: Variant, platform: str) -> Callable[.
 def stepping(equations: Equations, variant: Variant, identity: str) -> Callable[[np.ndarray, np.ndarray], None]:
     """A function `(table, rows)` that advances those rows, in place, until a good share of them stand still."""
     platform = current_device().platform
-    count, blocks, fused = geometry(equations, variant.width, platform)
+    count, blocks, fused = geometry(equations, variant, platform)
     arguments = [np.empty((count * blocks, variant.width)), np.int64(0), np.float64(0)]
     try:
         run = compiled(program(equations, variant, platform), arguments, f"{identity}{count, blocks, fused}")

@@ -47,7 +47,7 @@ def main() -> None:
         eco.classify(model, {"c": np.array([1.5, 4.8])})
     heading("Kernel", "Launches", "Reads of the loop's flag", "MB a lane, at most")
     for variant in variants:
-        lanes = blocks.geometry(equations, variant.width, "gpu")[0]
+        lanes = blocks.geometry(equations, variant, "gpu")[0]
         if variant.stiff:
             continue
         with jax.enable_x64(True):

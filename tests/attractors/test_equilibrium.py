@@ -143,6 +143,17 @@ def test_thirty_equal_stages_fill_from_nothing():
     assert_rests(one(model, [1] + [0] * 29, source=0), [0] * 30)
 
 
+def test_slow_decay_is_recognised_beside_many_states_that_are_long_gone():
+    # The slow one falls below 1e-5 within t = 12,000, by when the others are below 1e-5000 and far apart.
+    rates = np.array([1, -1e-3, -1, -2, -3, -4, -5, -6, -7, -8])
+    model = eco.Model(
+        lambda t, y, p: y * (rates - y - 1e-3 * y[1]), states=list("abcdefghij"), parameters={}, initial=[1] * 10
+    )
+    run = one(model)
+    assert_rests(run, [1] + [0] * 9)
+    assert run.elapsed < 12_000
+
+
 def test_robertson_kinetics_end_in_the_product():
     def rates(t, a, b, c):
         return [1e4 * b * c - 0.04 * a, 0.04 * a - 1e4 * b * c - 3e7 * b * b, 3e7 * b * b]

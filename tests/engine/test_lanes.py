@@ -132,7 +132,7 @@ def test_kernels_lower_for_cuda(monkeypatch):
             call()
         variant = seen.value.args[0]._replace(log=log, stiff=stiff)
         with jax.enable_x64(True):
-            table = jax.ShapeDtypeStruct((blocks.geometry(equations, variant.width, "gpu")[0], variant.width), float)
+            table = jax.ShapeDtypeStruct((blocks.geometry(equations, variant, "gpu")[0], variant.width), float)
             function = jax.jit(blocks.program(equations, variant, "gpu"))
             text = jax.export.export(function, platforms=["cuda"])(table, np.int64(1), 0.0).mlir_module()
         assert "stablehlo.while" in text
