@@ -10,6 +10,7 @@ import multiprocessing
 import os
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from scipy.stats import gmean
 from timing import PAPERS, default_plane, heading, peak_memory, row, timed
 
 import ecoexplore as eco
+from ecoexplore.engine import kernels
 
 
 def by_states(count: int) -> list[str]:
@@ -29,11 +31,19 @@ def by_states(count: int) -> list[str]:
 
     model = eco.Model(ring, states=[f"n{i}" for i in range(count)], parameters={"a": 0, "b": 0}, initial=[0.1] * count)
     grid = {"a": np.linspace(0, 0.4, 32), "b": np.linspace(0, 2, 32 if count < 100 else 8)}
-    _, cold = timed(lambda: eco.sweep(model, grid, progress=False))
+    build, compiling = kernels._build, []
+
+    def timed_build(*arguments: Any) -> Any:
+        kernel, seconds = timed(build, *arguments)
+        compiling.append(seconds)
+        return kernel
+
+    with mock.patch.object(kernels, "_build", timed_build):
+        eco.sweep(model, grid, progress=False)
     ds, warm = timed(lambda: eco.sweep(model, grid, progress=False))
     return [
         f"{1e6 * warm / ds.kind.size:.0f}",
-        f"{cold - warm:.1f}",
+        f"{sum(compiling):.1f}",
         f"{peak_memory():.0f}",
         f"{float((ds.kind == 0).mean()):.1%}",
     ]
