@@ -26,6 +26,8 @@ CHAOTIC_GROWTH, SIGMAS = 20.0, 4.0
 # A torus: it changes by less than this many, since shear makes it grow only in proportion to time.
 BOUNDED_GROWTH = 3.0
 SAME_BOX = 0.005  # of its range, the most that an extreme may move; a spiral near a torus's birth moves more
+RIGID = 0.1  # the most that its closest return may change a unit tangent
+FAR_SIDE = 1.5  # half-way to that return it is this much further off than at its best early return
 
 
 def _faded(equations: Equations, runs: Runs, window: Window) -> np.ndarray:
@@ -103,12 +105,16 @@ def kinds_shown(equations: Equations, runs: Runs, window: Window) -> np.ndarray:
 def _turns_rigidly(equations: Equations, runs: Runs, window: Window, settings: Settings) -> np.ndarray:
     """Whether the closest return brings the tangent back as it was, as a rotation does.
 
-    At the end of a period-doubling cascade the exponent is also zero, but returns flip or stretch the tangent.
+    At the end of a period-doubling cascade the exponent is also zero, but returns flip or stretch the tangent. Two
+    flips undo each other, but then the point half-way is close too, where on a torus it lies on the far side.
     """
-    tangent, options = runs.tangent * runs.scale, {"log": runs.motion.log}
-    end = flow(equations, window.first, runs.motion.p, window.time, settings, du=tangent[:, None], **options)
-    back = _across(end.tangents[:, 0] * ~runs.fading / runs.scale, end.slope * ~runs.fading / runs.scale, runs.period)
-    return np.linalg.norm(back - runs.tangent, axis=1) < 0.5
+    weight, p, log = ~runs.fading / runs.scale, runs.motion.p, runs.motion.log
+    end = flow(equations, window.first, p, window.time, settings, du=(runs.tangent * runs.scale)[:, None], log=log)
+    back = _across(end.tangents[:, 0] * weight, end.slope * weight, runs.period)
+    half = flow(equations, window.first, p, window.time / 2, settings, log=log)
+    offset = np.where(window.first > -np.inf, half.end - window.first, 0.0) * weight
+    far = largest(np.abs(_across(offset, half.slope * weight, runs.period))) > FAR_SIDE * window.early
+    return (np.linalg.norm(back - runs.tangent, axis=1) < RIGID) & (far | (window.loops % 2 == 1))
 
 
 def _keeps_volume(equations: Equations, u: np.ndarray, p: np.ndarray) -> np.ndarray:

@@ -78,7 +78,10 @@ def _found(text: str) -> Model:
     if "=" in text and not suffix.removeprefix(".").isalpha():
         raise ValueError("load_model takes a name or a path. For equations in a string, use from_equations.")
     if suffix or os.path.isfile(text):
-        raise ValueError(f"{text!r} is of no known kind. A model file's name ends in {', '.join(_READERS)} or .py.")
+        raise ValueError(
+            f"{text!r} is of no known kind. A model file's name ends in {', '.join(_READERS)} or .py. "
+            "For equations as text, start from `ecoexplore new model.toml`."
+        )
     raise unknown_name(text, catalog.names(), "built-in model")
 
 

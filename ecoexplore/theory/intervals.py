@@ -21,7 +21,7 @@ from ecoexplore.theory.bifurcations import bifurcations, one_parameter, range_at
 from ecoexplore.theory.family import Family
 
 PROBES = 40  # values of the parameter at which runs look for attractors that lie on no branch
-RUN_EFFORT = 0.1  # the slow runs are those near a bifurcation, where the branches have the answer
+RUN_EFFORT = 0.1  # of a first try; most slow runs are near a bifurcation, where the branches have the answer
 ROUNDS, SECTIONS = 4, 4  # each round cuts a bracket into this many parts
 MOST_BRACKETS = 8  # in a round, widest first: chaos has windows without end
 # In lengths, of which a range has about 10: bifurcations this close are one, and runs stay this far from them.
@@ -84,23 +84,26 @@ def intervals(
     for key in ("model", "parameters", "parameter", "low", "high"):
         if diagram.attrs[key] != attrs[key]:
             raise ValueError(f"`diagram` belongs to another call: its attribute {key!r} differs. Leave it out.")
-    options = {
-        "solver": solver,
-        "rtol": rtol,
-        "effort": max(RUN_EFFORT * effort, 1e-3),
-        "devices": devices,
-        "workers": workers,
-    }
+    options = {"solver": solver, "rtol": rtol, "devices": devices, "workers": workers}
     options |= {"starts": starts, "seed": seed, "progress": progress}
 
-    def probed(values: np.ndarray) -> dict[float, Probe]:
-        runs = sweep(model, {family.names[0]: values}, **options)
+    def tried(values: np.ndarray, share: float) -> dict[float, Probe]:
+        runs = sweep(model, {family.names[0]: values}, effort=max(share * effort, 1e-3), **options)
         if np.ndim(starts) == 0:
             options["box"] = json.loads(runs.attrs["settings"])["box"]
         return _probes(diagram, values, runs)
 
+    def probed(values: np.ndarray) -> dict[float, Probe]:
+        found = tried(values, RUN_EFFORT)
+        # Away from every bifurcation, a run that is still undecided is likely to be chaotic.
+        gaps = np.abs(family.position(0, values)[:, None] - family.position(0, np.array(list(cuts))))
+        again = values[(gaps > CLEARANCE / 2).all(axis=1) & [not probe.decided for probe in found.values()]]
+        for value, probe in (tried(again, 1.0) if len(again) else {}).items():
+            found[value] = probe._replace(others=probe.others | found[value].others)
+        return found
+
     cuts = _cuts(family, diagram)
-    probes = _surveyed(family, np.array(list(cuts)), probed, int(np.ceil(PROBES * effort**0.5)))
+    probes = _surveyed(family, cuts, _in_crowds(family, diagram, cuts), probed, int(np.ceil(PROBES * effort**0.5)))
     return xr.Dataset(_variables(family, cuts, probes), {"state": text_coordinate("state", model.states)}, attrs)
 
 
@@ -117,6 +120,15 @@ def _cuts(family: Family, diagram: xr.Dataset) -> dict[float, str]:
         if counts and last + SAME_VALUE < (place := family.position(0, value)) < end - SAME_VALUE:
             cuts[float(value)], last = str(kind), float(place)
     return cuts
+
+
+def _in_crowds(family: Family, diagram: xr.Dataset, cuts: dict[float, str]) -> np.ndarray:
+    """Values in the widest gaps among the bifurcations that were too crowded to be cuts, where chaos is likely."""
+    values = np.unique(diagram["value"].values[diagram["on_attractor"].values])
+    gaps, listed = np.diff(family.position(0, values)), np.isin(values, list(cuts))
+    at = np.flatnonzero((gaps > CLEARANCE / 4) & (gaps < CROWD_WIDTH) & ~(listed[:-1] & listed[1:]))
+    at = at[np.argsort(-gaps[at])[:MOST_BRACKETS]]
+    return (values[at] + values[at + 1]) / 2
 
 
 def _on_branches(diagram: xr.Dataset, value: float) -> Regime:
@@ -154,15 +166,24 @@ def _probes(diagram: xr.Dataset, values: np.ndarray, runs: xr.Dataset) -> dict[f
 
 
 def _surveyed(
-    family: Family, cuts: np.ndarray, probed: Callable[[np.ndarray], dict[float, Probe]], count: int
+    family: Family,
+    types: dict[float, str],
+    extra: np.ndarray,
+    probed: Callable[[np.ndarray], dict[float, Probe]],
+    count: int,
 ) -> dict[float, Probe]:
     """Probes between all the cuts, and more of them wherever the regime changes for another reason."""
-    edges, spread = np.r_[family.low, cuts, family.high], family.spread(0, count)
+    cuts = np.array(list(types))
+    edges = np.r_[family.low, cuts, family.high]
+    # What follows a Hopf point lies on a branch. Other bifurcations may lead to a cascade, or to chaos at once.
+    unsure = cuts[[kind != "hopf" for kind in types.values()]]
+    near = unsure[:, None] + np.array([-1.5, 1.5]) * CLEARANCE / family.weights(unsure[:, None])
+    spread = np.r_[family.spread(0, count), near[(near > edges[0]) & (near < edges[-1])]]
     clear = np.abs(family.position(0, spread)[:, None] - family.position(0, edges)).min(axis=1) > CLEARANCE
     empty = np.setdiff1d(np.arange(1, len(edges)), np.searchsorted(edges, spread[clear]))
     margins = CLEARANCE / family.weights(edges[[0, -1], None])[:, 0]
     outer = edges[[0, -1]] + np.minimum(margins, np.diff(edges)[[0, -1]] / 3) * [1, -1]
-    probes = probed(np.unique(np.r_[spread[clear], (edges[empty - 1] + edges[empty]) / 2, outer]))
+    probes = probed(np.unique(np.r_[spread[clear], (edges[empty - 1] + edges[empty]) / 2, outer, extra]))
     tried: set[tuple[float, float]] = set()
     for _ in range(ROUNDS):
         values = sorted(probes)

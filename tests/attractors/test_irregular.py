@@ -120,3 +120,17 @@ def test_rotating_pendulum_resonance_and_exponential_blow_up_are_unbounded():
     assert kind(one(model_of(lambda t, x, v: [v, jnp.cos(t) - x], [0, 0], "real", 2 * np.pi))) == "unbounded"
     assert kind(one(model_of(lambda t, x, v: [v, 1.2 - jnp.sin(x) - 0.1 * v], [3, 0], "real"))) == "unbounded"
     assert kind(one(model_of(lambda t, x: [jnp.exp(x)], [0], "real"))) == "unbounded"
+
+
+def test_cycles_that_are_about_to_double_are_no_tori():
+    # The range holds period-doubling cascades. At h = 0.061 SciPy's Poincaré section is ten close pairs of points.
+    model = eco.load_model("sahi2024").with_initial([4.28490676, 0.4271101, 0.11256077])
+    ds = eco.sweep(model, {"h": np.linspace(0.056, 0.066, 3000)}, effort=0.1)
+    assert (ds.kind == eco.Kind.cycle).any() and not (ds.kind == eco.Kind.torus).any()
+
+
+def test_a_torus_that_is_crossed_at_very_uneven_speed_is_one():
+    # SciPy's DOP853 draws a closed curve in the Poincaré section at the first value, with its points crowded in one corner.
+    model = eco.load_model("sahi2024").with_initial([0.00605247, 1.46512996, 0.04048751])
+    ds = eco.sweep(model.with_parameters(p=2.952381), {"c": np.linspace(2.31746, 2.3185, 8)}, effort=4)
+    assert set(ds.kind.values.tolist()) - {eco.Kind.undecided} == {eco.Kind.torus}

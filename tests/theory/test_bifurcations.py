@@ -218,6 +218,12 @@ def test_intervals_show_a_bistable_range_with_exact_ends():
     np.testing.assert_array_equal(eco.regimes(ds), ds.regime)
 
 
+def test_the_cascade_beyond_a_period_doubling_is_in_the_table():
+    # SciPy finds a cycle at h = 0.061, well below the first doubling at 0.0646, beside the stable prey.
+    ds = eco.intervals(eco.load_model("sahi2024"), "h", (0.02, 1, "log"))
+    assert (ds.kind.isel(interval=int(np.searchsorted(ds.high, 0.0625))) >= eco.Kind.cycle).any()
+
+
 def test_an_end_that_no_bifurcation_gives_is_bisected():
     mutualists = model_of(lambda t, x, y, m: [x * (1 - x + m * y), y * (1 - y + m * x)], [0.5, 0.4], m=0.5)
     ds = eco.intervals(mutualists, "m", (0.3, 2))
