@@ -140,7 +140,9 @@ def _constant(value: float, exact: bool) -> sympy.Expr:
     if not exact:
         return sympy.Float(value)
     simple = Fraction(value).limit_denominator(_MAX_DENOMINATOR)
-    return sympy.Rational(simple if float(simple) == value else Fraction(repr(value)))
+    short = float(f"{value:.10g}")  # what was meant, where arithmetic such as 0.035**2 has spoilt the last digit
+    decimal = Fraction(repr(short if abs(short - value) <= 2 * math.ulp(value) else value))
+    return sympy.Rational(simple if float(simple) == value else decimal)
 
 
 def _to_sympy(roots: list[Node], symbols: dict[Node, sympy.Symbol], exact: bool) -> list[sympy.Expr]:

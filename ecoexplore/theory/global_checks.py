@@ -237,7 +237,7 @@ class _Prover:
             (found.stable | (found.location > 0).all(axis=1) | (not self.positive)) & ~found.neutral
         ]
         for rival in rivals[differs(rivals)][:1]:
-            reason = f"Beside the equilibrium at {where}, the witness is another, which attracts or is itself a start."
+            reason = f"The witness is a second equilibrium. Some starts end there, and not at {where}."
             return Check(*heading, "refuted", reason, witness=self.evidence.point(rival))
         heading = heading[0], f"the equilibrium at {where} attracts every {starts}."
         finding, why = self._attempt(

@@ -130,7 +130,7 @@ def test_cycles_that_are_about_to_double_are_no_tori():
 
 
 def test_a_torus_that_is_crossed_at_very_uneven_speed_is_one():
-    # SciPy's DOP853 draws a closed curve in the Poincaré section at the first value, with its points crowded in one corner.
+    # SciPy's DOP853 draws a closed curve in the Poincaré section at the first value, crowded in one corner.
     model = eco.load_model("sahi2024").with_initial([0.00605247, 1.46512996, 0.04048751])
     ds = eco.sweep(model.with_parameters(p=2.952381), {"c": np.linspace(2.31746, 2.3185, 8)}, effort=4)
     assert set(ds.kind.values.tolist()) - {eco.Kind.undecided} == {eco.Kind.torus}
