@@ -127,3 +127,8 @@ def test_a_name_never_becomes_a_command_or_markup():
     assert r"\input" not in result.latex()
     assert "<b>" not in result._repr_markdown_()
     assert Line("", sympy.Symbol(name)).latex == r"\mathrm{?input?a???b??}"
+
+
+def test_a_squared_decimal_is_the_number_that_was_meant():
+    model = eco.Model(lambda t, y, p: 0.035**2 - y, states=["n"], parameters={}, initial=[1])
+    assert eco.symbolic(model).equilibria[0].location == {"n": sympy.Rational(49, 40000)}
