@@ -1,5 +1,6 @@
 """Runs with their derivatives in many directions, at given times."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from ecoexplore.engine.sampling import FEWEST_STEPS, STEP_BUDGET
 from ecoexplore.engine.settings import Settings
 from ecoexplore.model.equations import Equations
 
-MOST_DIRECTIONS = 24  # in one lane; more take further lanes
+MOST_DIRECTIONS = 10  # in one lane, so that the kernel can still be unrolled; more take further lanes
 MOST_SLOTS = 12  # times in one call; every step pays for each slot
 TIGHT_RTOL = 1e-12
 # An inflow into a deep dip has an elasticity beyond this, which the dip's stand-in would get wrong.
@@ -68,7 +69,8 @@ def follow(
     """
     runs, count, states = tangent.shape
     quantities = states + len(equations.observables)
-    width = min(states + equations.layout.size, MOST_DIRECTIONS)
+    possible = states + equations.layout.size  # the width goes by the model, so that a choice of them compiles nothing
+    width = math.ceil(possible / math.ceil(possible / MOST_DIRECTIONS))
     copies, each = -(-count // width), np.repeat(np.arange(runs), -(-count // width))
 
     def dealt(values: np.ndarray) -> np.ndarray:
