@@ -23,7 +23,7 @@ _ELEMENTWISE = frozenset({
     "abs", "add", "add_any", "and", "atan", "atan2", "ceil", "clamp", "convert_element_type", "copy", "cos", "div",
     "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p",
     "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt", "select_n",
-    "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor",
+    "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor", "one_minus_square",
 })
 # XLA can put these into one fused loop with the rest of a step. Others may need its runtime.
 _SELF_CONTAINED = _ELEMENTWISE | {

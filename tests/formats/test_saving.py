@@ -96,7 +96,7 @@ def random_system(seed, count):
         *sorted(trees.COMPARISONS),
         "and",
         "or",
-        *trees.BINARY_FUNCTIONS,
+        *("min", "max", "mod", "atan2"),
     ]
     leaves = [trees.state("x"), trees.parameter("a"), trees.TIME, *map(trees.number, (2, -3, 0.1, 1.5e-7, -0.25))]
 

@@ -78,6 +78,7 @@ class Unroller:
             "ge": lambda x, y: g("le", y, x),
             "not": lambda x: g("xor", x, g.constant(True)),
             "square": lambda x: g("mul", x, x),
+            "one_minus_square": lambda x: g("mul", g("add", 1.0, x), g("sub", 1.0, x)),
             "rsqrt": lambda x: g("div", 1.0, g("sqrt", x)),
             "logistic": lambda x: g("div", 1.0, g("add", rules["exp"](g("neg", x)), 1.0)),
             "sign": lambda x: g("select", g("lt", 0.0, x), 1.0, g("select", g("lt", x, 0.0), -1.0, x)),
