@@ -16,6 +16,7 @@ from ecoexplore.engine.kernels import compiled
 from ecoexplore.engine.lanes import Variant
 from ecoexplore.engine.lanewise import self_contained
 from ecoexplore.engine.steppers import Arrays, method
+from ecoexplore.engine.table import columns_by_name
 from ecoexplore.engine.workers import current_device, share_out
 from ecoexplore.model.equations import Equations
 
@@ -53,7 +54,7 @@ def program(equations: Equations, variant: Variant, platform: str) -> Callable[.
     A block ends when more than `idle` of its lanes stand still, so that the host can fill them with other runs.
     """
     count, _, fused = geometry(equations, variant, platform)
-    names, observer = lanes.carried(variant.observer), variant.observer
+    names, observer, columns = lanes.carried(variant.observer), variant.observer, columns_by_name(variant.shapes)
 
     def burst(lane: Arrays, idle: jax.Array) -> Arrays:
         chart, scheme = Chart(equations, variant.log), method(variant.solver, variant.stiff, platform != "cpu")
@@ -73,16 +74,13 @@ def program(equations: Equations, variant: Variant, platform: str) -> Callable[.
 
     def advance(table: jax.Array, blocks: jax.Array, idle: jax.Array) -> jax.Array:
         def block(index: jax.Array, result: jax.Array) -> jax.Array:
-            rows, lane, first = jax.lax.dynamic_slice_in_dim(table, index * count, count).T, {}, 0
-            for name, shape in variant.shapes:
-                lane[name] = rows[first : first + math.prod(shape)].reshape(*shape, count)
-                first += math.prod(shape)
+            rows = jax.lax.dynamic_slice_in_dim(table, index * count, count).T
+            lane = {name: rows[columns[name]].reshape(*shape, count) for name, shape in variant.shapes}
             state = burst(lane, idle)
             rows = jnp.concatenate([state[name].reshape(math.prod(state[name].shape[:-1]), count) for name in names])
             return jax.lax.dynamic_update_slice_in_dim(result, rows.T, index * count, 0)
 
-        width = sum(math.prod(shape) for name, shape in variant.shapes if name in names)
-        return jax.lax.fori_loop(0, blocks, block, table[:, :width])
+        return jax.lax.fori_loop(0, blocks, block, table[:, : columns[names[-1]].stop])
 
     def as_one_loop(*arguments: Any) -> jax.Array:
         return set_xla_metadata(jax.jit(advance)(*arguments), xla_cpu_small_call="true", inlineable="false")

@@ -3,8 +3,6 @@
 import functools
 import hashlib
 import inspect
-import itertools
-import math
 from collections.abc import Callable, Iterable
 from importlib import metadata
 from pathlib import Path
@@ -16,11 +14,12 @@ from ecoexplore.engine import blocks, lanes, steppers
 from ecoexplore.engine.batch import smallest
 from ecoexplore.engine.charts import ABSENT, TINY, Chart, vanishing
 from ecoexplore.engine.kernels import kernel
-from ecoexplore.engine.lanes import Observer, Shapes, Stop, Variant
+from ecoexplore.engine.lanes import Observer, Stop, Variant
 from ecoexplore.engine.motion import Motion
 from ecoexplore.engine.native import programs
 from ecoexplore.engine.native.emitting import LANES
 from ecoexplore.engine.stiffness import should_be_implicit
+from ecoexplore.engine.table import Shapes, columns_by_name
 from ecoexplore.engine.workers import check_interrupt, share_out
 from ecoexplore.model.equations import Equations
 
@@ -47,16 +46,10 @@ def _identity(equations: Equations, variant: Variant) -> str:
     return f"{equations.fingerprint}{variant!r}{tableau!r}{_source_hash(variant.observer)}"
 
 
-@functools.cache
-def _columns(shapes: Shapes) -> dict[str, slice]:
-    edges = list(itertools.accumulate((math.prod(shape) for _, shape in shapes), initial=0))
-    return {name: slice(first, last) for (name, _), first, last in zip(shapes, edges, edges[1:])}
-
-
 def _laid_out(given: dict[str, Any], names: Iterable[str], count: int) -> tuple[np.ndarray, Shapes, Notes]:
     """A table with a row for each run, the shape of each entry, and a view of each."""
     shapes = tuple((name, getattr(given[name], "shape", ())[1:]) for name in names)
-    columns, views = _columns(shapes), {}
+    columns, views = columns_by_name(shapes), {}
     table = np.empty((count, columns[shapes[-1][0]].stop))
     for name, shape in shapes:
         view = table[:, columns[name] if shape else columns[name].start]
@@ -73,7 +66,7 @@ def _native(equations: Equations, variant: Variant) -> Stepping:
 
     carried, identity = lanes.carried(variant.observer), _identity(equations, variant)
     run = programs.stepping(bound(lanes.begin), bound(lanes.step), variant.shapes, carried, identity)
-    columns = _columns(variant.shapes)
+    columns = columns_by_name(variant.shapes)
 
     def burst(table: np.ndarray, rows: np.ndarray) -> None:
         if len(rows) <= LANES:

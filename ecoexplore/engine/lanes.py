@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from ecoexplore.engine.charts import LONGEST_RISE, Chart, Patch
 from ecoexplore.engine.lanewise import greatest
 from ecoexplore.engine.steppers import Arrays, Method, explicit_step, implicit_step
+from ecoexplore.engine.table import Shapes, columns_by_name
 
 # `floor` is the size below which a state's error counts as absolute, and `peak` the largest size that it has had.
 CARRIED = ("t", "h", "x", "floor", "peak", "steps", "stop")
@@ -27,8 +28,6 @@ ROUNDING = 1e-14  # of a real state's peak, or of the time: anything smaller is 
 FLOOR_DECAY = 0.9  # a step; a floor outlasts the zero crossings of a real state, and the start of a fed one
 SAFETY, MOST_SHRINK, MOST_GROWTH = 0.78, 0.2, 5.0  # of the step; the first gave the fewest steps at equal error
 ROUGHEST = 1e-4  # the relative error with which the shortest step may cross a jump in the equations
-
-Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 class Stop:
@@ -82,7 +81,7 @@ class Variant(NamedTuple):
     @property
     def width(self) -> int:
         """The numbers in a run's row of the table."""
-        return sum(math.prod(shape) for _, shape in self.shapes)
+        return columns_by_name(self.shapes)[self.shapes[-1][0]].stop
 
 
 @functools.cache

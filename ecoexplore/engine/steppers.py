@@ -59,8 +59,8 @@ def explicit_step(
 ) -> tuple[Arrays, Arrays, Arrays]:
     """Each stage's sum is written out, so that the tableau's zeros cost nothing.
 
-    A GPU wants the stages `unrolled` too, since it decides each branch on the host. On a CPU a loop over them runs
-    faster and compiles in a third of the time, as it holds the model once.
+    Machine code needs the stages `unrolled` too, and so does a GPU, which decides each branch on the host. Under XLA
+    on a CPU a loop over them runs faster and compiles in a third of the time, as it holds the model once.
     """
     # The slope at the end is one more stage, unless the tableau ends with it.
     rows, fractions = [*tableau.a_lower, *([] if tableau.fsal else [tableau.b_sol])], np.append(tableau.c, 1.0)

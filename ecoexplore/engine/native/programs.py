@@ -12,10 +12,10 @@ from ecoexplore.engine.native import elementary, emitting
 from ecoexplore.engine.native.graph import Graph, Unsupported
 from ecoexplore.engine.native.linking import Linked, object_code, version
 from ecoexplore.engine.native.unrolling import Unroller
+from ecoexplore.engine.steppers import Arrays
+from ecoexplore.engine.table import Shapes, columns_by_name
 
 WIDEST_BLOCK = 2**13  # numbers of one run; the block is on the thread's stack
-
-Arrays = dict[str, jax.Array]
 
 
 def _inputs(graph: Graph, shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
@@ -38,7 +38,7 @@ def _linked(identity: str, make: Callable[[], bytes]) -> Linked:
 def stepping(
     first: Callable[[Arrays], Arrays],
     following: Callable[[Arrays], Arrays],
-    shapes: Sequence[tuple[str, tuple[int, ...]]],
+    shapes: Shapes,
     carried: Sequence[str],
     identity: str,
 ) -> Callable[[np.ndarray, np.ndarray], None]:
@@ -47,8 +47,7 @@ def stepping(
     A row holds the entries in `shapes`, the `carried` ones first. `first` and `following` take and give them with a
     last axis of one lane, and `first` must leave alone a run that has stepped. `identity` covers all of these.
     """
-    names = [name for name, _ in shapes]
-    edges = dict(zip([*names, ""], np.cumsum([0, *(math.prod(shape) for _, shape in shapes)]).tolist()))
+    names, places = [name for name, _ in shapes], columns_by_name(shapes)
 
     def written(name: str, function: Callable[[Arrays], Arrays]) -> str:
         graph = Graph()
@@ -62,7 +61,7 @@ def stepping(
         return emitting.function(name, graph, {at: node for at, node in results if node != graph.input(at)})
 
     def make() -> bytes:
-        sizes = {"width": edges[""], "carried": edges[names[len(carried)]], "stop": edges["stop"]}
+        sizes = {"width": places[names[-1]].stop, "carried": places[carried[-1]].stop, "stop": places["stop"].start}
         return object_code("stepping", written("next", following) + written("first", first), **sizes)
 
     run = _linked(identity, make)
