@@ -6,6 +6,9 @@ from typing import Any
 # Each public name and its home. They load on first use: a sweep never waits for SymPy or matplotlib.
 _HOMES = {
     "Model": "model.definition",
+    "InputError": "errors",
+    "InputValueError": "errors",
+    "InputTypeError": "errors",
     "Kind": "attractors.labels",
     "Status": "attractors.labels",
     "load_model": "formats.loading",

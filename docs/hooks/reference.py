@@ -33,7 +33,8 @@ def _entry(name: str, member: Any, heading: str) -> Iterator[str]:
         yield from _docstring(name, member)
         yield ", ".join(f"`{flag.name}` ({flag.value})" for flag in member)
         return
-    if callable(member):
+    is_error = inspect.isclass(member) and issubclass(member, Exception)
+    if callable(member) and not is_error:
         yield f"```python\n{_signature(name, member)}\n```"
     yield from _docstring(name, member)
     if inspect.isclass(member):

@@ -5,6 +5,7 @@ import numpy as np
 from ecoexplore.engine.batch import some
 from ecoexplore.engine.field import periods, rates
 from ecoexplore.engine.motion import expected_size
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.equations import Equations
 
 # Times in a period at which the rates are compared: a few at first, and many before they are called constant.
@@ -53,7 +54,7 @@ def repeats(equations: Equations, y: np.ndarray, p: np.ndarray, period: np.ndarr
 def check_classifiable(equations: Equations, p: np.ndarray, y: np.ndarray) -> None:
     """Refuse a model that has no attractors to speak of, given its own flat parameters and start."""
     if equations.time_dependent and not equations.forced:
-        raise ValueError(
+        raise InputValueError(
             "The model depends on the time `t` but has no `period`, so it has no attractors to label. "
             "Give Model(..., period=...) if the forcing repeats; for a pulse or a ramp, use simulate."
         )
@@ -61,7 +62,7 @@ def check_classifiable(equations: Equations, p: np.ndarray, y: np.ndarray) -> No
         with np.errstate(all="ignore"):
             period = periods(equations, p[None])
             if not repeats(equations, y[None], p[None], period)[0]:
-                raise ValueError(
+                raise InputValueError(
                     f"The model's rates do not repeat after its `period`, {period[0]:g}. Give the forcing's own "
                     "period: for cos(w * t) that is period=lambda p: 2 * jnp.pi / p['w']."
                 )

@@ -6,6 +6,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from ecoexplore.errors import InputValueError
+
 if TYPE_CHECKING:
     import numpy as np
 
@@ -22,9 +24,9 @@ def assignments(texts: Sequence[str] | None, option: str, form: str) -> dict[str
     for text in texts or ():
         name, _, value = (part.strip() for part in text.rpartition("="))
         if not name or not value:
-            raise ValueError(f"{option} takes {form}, not {text!r:.80}.")
+            raise InputValueError(f"{option} takes {form}, not {text!r:.80}.")
         if name in found:
-            raise ValueError(f"{option} names {name!r} twice.")
+            raise InputValueError(f"{option} names {name!r} twice.")
         found[name] = value
     return found
 
@@ -34,7 +36,7 @@ def number(text: str, where: str) -> float:
     with contextlib.suppress(ValueError):
         if math.isfinite(float(text)):
             return float(text)
-    raise ValueError(f"{where}: {text!r:.60} is not a finite number.")
+    raise InputValueError(f"{where}: {text!r:.60} is not a finite number.")
 
 
 def _value(name: str, text: str) -> Any:
@@ -43,7 +45,9 @@ def _value(name: str, text: str) -> Any:
     with contextlib.suppress(ValueError, RecursionError):
         if len(text) <= MAX_VALUE_TEXT:
             return json.loads(text)
-    raise ValueError(f"--set {name}: write an array as [1,2] or [[1,2],[3,4]], in up to {MAX_VALUE_TEXT:,} characters.")
+    raise InputValueError(
+        f"--set {name}: write an array as [1,2] or [[1,2],[3,4]], in up to {MAX_VALUE_TEXT:,} characters."
+    )
 
 
 def model_from(source: str, settings: Sequence[str] | None = None) -> "Model":
@@ -73,10 +77,12 @@ def _axes(model: "Model", vary: Sequence[str] | None, option: str = "--vary") ->
         parts = [part.strip() for part in text.split(":")]
         scale = parts.pop() if parts[-1] in ("log", "linear") else "linear"
         if len(parts) not in (2, 3):
-            raise ValueError(f"{option} takes {form}, not {f'{name}={text}'!r:.80}.")
+            raise InputValueError(f"{option} takes {form}, not {f'{name}={text}'!r:.80}.")
         low, high, *count = (number(part, f"{option} {name}") for part in parts)
         if count and not (count[0].is_integer() and 2 <= count[0] <= MAX_COUNT):
-            raise ValueError(f"{option} {name}: COUNT must be a whole number from 2 to {MAX_COUNT:,}, not {parts[2]}.")
+            raise InputValueError(
+                f"{option} {name}: COUNT must be a whole number from 2 to {MAX_COUNT:,}, not {parts[2]}."
+            )
         axes[name] = checked_range(name, (low, high, scale)), int(count[0]) if count else None
     return axes
 
@@ -92,7 +98,9 @@ def grid_from(
     """The grid of --vary, with `count` values where it gives none. With `plane`, no --vary means the model's plane."""
     if plane and not vary and not model.plane:
         example = " ".join(f"--vary {name}=LOW:HIGH:{count}" for name in model._equations.layout.entries[:2])
-        raise ValueError(f"{model.name} has no default plane. Say what to vary: {example or '--vary NAME=LOW:HIGH'}")
+        raise InputValueError(
+            f"{model.name} has no default plane. Say what to vary: {example or '--vary NAME=LOW:HIGH'}"
+        )
     axes = _axes(model, list(model.plane) if plane and not vary else vary)
     return {name: span.values(given or count) for name, (span, given) in axes.items()}
 
@@ -101,7 +109,9 @@ def check_apart(settings: Sequence[str] | None, grid: dict[str, "np.ndarray"]) -
     """Refuse a --set that an axis would silently override."""
     for name in assignments(settings, "--set", SET_FORM):
         if name in grid:
-            raise ValueError(f"{name!r} is both set and varied. Leave out its --set, or choose other axes with --vary.")
+            raise InputValueError(
+                f"{name!r} is both set and varied. Leave out its --set, or choose other axes with --vary."
+            )
 
 
 def check_drawable(grid: dict[str, "np.ndarray"], most: int | None = None) -> None:
@@ -110,7 +120,7 @@ def check_drawable(grid: dict[str, "np.ndarray"], most: int | None = None) -> No
 
     cells, most = math.prod(map(len, grid.values())), most or MAX_CELLS
     if cells > most:
-        raise ValueError(f"A grid of {cells:,} cells is too large to draw; the limit is {most:,}. Lower a COUNT.")
+        raise InputValueError(f"A grid of {cells:,} cells is too large to draw; the limit is {most:,}. Lower a COUNT.")
 
 
 def keywords(**options: Any) -> dict[str, Any]:
@@ -129,10 +139,12 @@ def dask_client(scheduler: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise ValueError("--scheduler needs an extra: pip install 'ecoexplore[dask]'.") from error
+        raise InputValueError("--scheduler needs an extra: pip install 'ecoexplore[dask]'.") from error
     try:
         client = Client(scheduler)
     except OSError as error:
-        raise ValueError(f"No Dask scheduler answers at {scheduler!r}. Start one with `dask scheduler`.") from error
+        raise InputValueError(
+            f"No Dask scheduler answers at {scheduler!r}. Start one with `dask scheduler`."
+        ) from error
     with client:
         yield client

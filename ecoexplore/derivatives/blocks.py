@@ -13,6 +13,7 @@ from ecoexplore.derivatives.traced import SETTLING_STEPS, Totals, default_rtol, 
 from ecoexplore.derivatives.traced_cycles import Shooter
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.engine.solving import given_start, given_values
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 
 LEAST_EFFORT = 0.05  # leaves a settling run some hundred steps
@@ -34,7 +35,9 @@ class Cycle(NamedTuple):
 def _point(model: Model, given: Any, what: str) -> jax.Array:
     point = jnp.asarray(given, float)
     if point.shape != (len(model.states),):
-        raise ValueError(f"{what} must have shape ({len(model.states)},), not {point.shape}. For many, use jax.vmap.")
+        raise InputValueError(
+            f"{what} must have shape ({len(model.states)},), not {point.shape}. For many, use jax.vmap."
+        )
     return jax.lax.stop_gradient(point)
 
 
@@ -68,7 +71,7 @@ def find_equilibrium(
     values, equations = given_values(model, parameters), model._equations
     start, effort = given_start(model, values, initial), max(checked_settings(effort=effort).effort, LEAST_EFFORT)
     if equations.time_dependent:
-        raise ValueError("The model depends on the time `t`, so it has no equilibrium. Use find_cycle or solve.")
+        raise InputValueError("The model depends on the time `t`, so it has no equilibrium. Use find_cycle or solve.")
     totals, fixed = Totals.of(model), jax.lax.stop_gradient(values)
     eps, size = float(jnp.finfo(start.dtype).eps), jnp.asarray(totals.size, start.dtype)
     if guess is None:
@@ -111,7 +114,7 @@ def _last_derivative(x: jax.Array) -> jax.Array:
 
 @_last_derivative.defjvp
 def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError("find_cycle has first derivatives only. For second ones, take differences of its gradient.")
+    raise InputTypeError("find_cycle has first derivatives only. For second ones, take differences of its gradient.")
 
 
 def find_cycle(
@@ -148,7 +151,7 @@ def find_cycle(
     values, equations = given_values(model, parameters), model._equations
     start, settings = given_start(model, values, initial), checked_settings(None, default_rtol(rtol), effort)
     if guess is not None and (not isinstance(guess, tuple) or len(guess) < 2 or jnp.ndim(guess[0])):
-        raise TypeError(f"`guess` must be an earlier result or (period, location), not {guess!r:.60}.")
+        raise InputTypeError(f"`guess` must be an earlier result or (period, location), not {guess!r:.60}.")
     with jax.ensure_compile_time_eval():
         own_start = model.initial
     check_classifiable(equations, model._vector, own_start)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.kernels import batched
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.names import unknown_name
 from ecoexplore.results.grids import Plan
@@ -23,21 +24,21 @@ def checked_names(model: Model, given: Any, default: Iterable[str] | None = None
     """True names from a user's `parameters`. An array stands for its entries, and a state for its initial value."""
     layout = model._equations.layout
     if len(model.states) * layout.size > MAX_PARTIALS:
-        raise ValueError(
+        raise InputValueError(
             f"The model's {len(model.states)} states and {layout.size:,} parameter entries have too many derivatives; "
             f"the limit on their product is {MAX_PARTIALS:,}. Make constants of the arrays that you do not study."
         )
     if given is None:
         given = layout.entries if default is None else default
     if isinstance(given, Mapping) or not isinstance(given, Iterable):
-        raise TypeError(
+        raise InputTypeError(
             f"`parameters` must list the names to differentiate by, such as ['r', 'K'], not {given!r:.60}. "
             "To set values, use model.with_parameters."
         )
     names: list[str] = []
     for name in [given] if isinstance(given, str) else given:
         if not isinstance(name, str):
-            raise TypeError(f"`parameters` must hold names, not {name!r:.60}.")
+            raise InputTypeError(f"`parameters` must hold names, not {name!r:.60}.")
         model._refuse_derived(name)
         if name in model.states:
             names.append(str(name))
@@ -48,7 +49,9 @@ def checked_names(model: Model, given: Any, default: Iterable[str] | None = None
         else:
             names.append(layout.entries[layout.index(name)])
     if not names:
-        raise ValueError("There is nothing to differentiate by. Name a parameter, or a state for its initial value.")
+        raise InputValueError(
+            "There is nothing to differentiate by. Name a parameter, or a state for its initial value."
+        )
     return list(dict.fromkeys(names))
 
 

@@ -13,6 +13,7 @@ from ecoexplore.derivatives.responses import MEASURES, measured
 from ecoexplore.derivatives.spans import checked_spans
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.engine.workers import placement
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, Range
 from ecoexplore.results.classification import label_plan
 from ecoexplore.results.datasets import attributes, text_coordinate
@@ -95,16 +96,16 @@ def global_sensitivity(
 
 def _check_options(samples: Any, confidence: Any, count: int) -> None:
     if isinstance(samples, bool) or not isinstance(samples, int | np.integer):
-        raise TypeError(f"`samples` must be a whole number, not {samples!r:.60}.")
+        raise InputTypeError(f"`samples` must be a whole number, not {samples!r:.60}.")
     if not FEWEST_SAMPLES <= samples <= MOST_SAMPLES or samples & (samples - 1):
-        raise ValueError(
+        raise InputValueError(
             f"`samples` must be a power of 2 from {FEWEST_SAMPLES} to {MOST_SAMPLES:,}, such as 1024, not {samples}. "
             "Sobol points are even only in such numbers."
         )
     if not isinstance(confidence, float | np.floating) or not 0 < confidence < 1:
-        raise ValueError(f"`confidence` must lie between 0 and 1, such as 0.95, not {confidence!r:.60}.")
+        raise InputValueError(f"`confidence` must lie between 0 and 1, such as 0.95, not {confidence!r:.60}.")
     if count > MOST_PARAMETERS:
-        raise ValueError(f"Sobol points serve up to {MOST_PARAMETERS:,} parameters, not {count:,}. Name fewer.")
+        raise InputValueError(f"Sobol points serve up to {MOST_PARAMETERS:,} parameters, not {count:,}. Name fewer.")
 
 
 def _design(spans: list[Range], samples: int, rng: np.random.Generator) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecoexplore.derivatives.directions import Cases, checked_names
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, Range, checked_range
 from ecoexplore.results.grids import grid_plan
 
@@ -23,9 +24,9 @@ def checked_spans(model: Model, ranges: Any, parameters: Any, factor: Any) -> di
     With neither `ranges` nor `parameters`, these are all the parameters that have a range or are not zero.
     """
     if ranges is not None and not isinstance(ranges, Mapping):
-        raise TypeError(f"`ranges` must be a dict such as {{'K': (1, 5)}}, not {type(ranges).__name__}.")
+        raise InputTypeError(f"`ranges` must be a dict such as {{'K': (1, 5)}}, not {type(ranges).__name__}.")
     if isinstance(factor, bool) or not isinstance(factor, int | float | np.number) or not 1.001 <= factor <= MAX_FACTOR:
-        raise ValueError(f"`factor` must be a number from 1.001 to {MAX_FACTOR:g}, not {factor!r:.60}.")
+        raise InputValueError(f"`factor` must be a number from 1.001 to {MAX_FACTOR:g}, not {factor!r:.60}.")
     given = {
         name: checked_range(key, span) for key, span in (ranges or {}).items() for name in checked_names(model, [key])
     }
@@ -39,8 +40,10 @@ def checked_spans(model: Model, ranges: Any, parameters: Any, factor: Any) -> di
             low, high = sorted((value / factor, value * factor))
             spans[name] = checked_range(name, (low, high, "log" if value > 0 else "linear"))
         elif parameters is not None:
-            raise ValueError(f"{name!r} is 0, so no factor gives it a range. Give one: ranges={{{name!r}: (0, 1)}}.")
+            raise InputValueError(
+                f"{name!r} is 0, so no factor gives it a range. Give one: ranges={{{name!r}: (0, 1)}}."
+            )
     if not spans:
-        raise ValueError("Every parameter is 0, so no factor gives it a range. Give some in `ranges`.")
+        raise InputValueError("Every parameter is 0, so no factor gives it a range. Give some in `ranges`.")
     grid_plan(model, {name: span[:2] for name, span in spans.items() if name in model.states})
     return spans

@@ -12,6 +12,7 @@ from ecoexplore.derivatives.normals import normal
 from ecoexplore.derivatives.spans import checked_spans, present_values
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.engine.workers import in_parallel, placement
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.results.classification import label_plan
 from ecoexplore.results.datasets import dataset, label_variables, text_coordinate
@@ -73,12 +74,14 @@ def tipping(
     spans, settings = checked_spans(checked_model(model), ranges, parameters, factor), checked_settings(effort=effort)
     names, places, seed = list(spans), placement(None, workers), checked_seed(seed)
     if len(names) > MOST_PARAMETERS:
-        raise ValueError(f"tipping moves up to {MOST_PARAMETERS:,} parameters, not {len(names):,}. Name fewer.")
+        raise InputValueError(f"tipping moves up to {MOST_PARAMETERS:,} parameters, not {len(names):,}. Name fewer.")
     others = list(dict.fromkeys([*model._equations.layout.entries, *names]))
     present, plan = dict(zip(others, present_values(model, others))), grid_plan(model, None)
     for name, (low, high, _) in spans.items():
         if not low <= present[name] <= high:
-            raise ValueError(f"The range of {name!r}, ({low:g}, {high:g}), must hold its value, {present[name]:g}.")
+            raise InputValueError(
+                f"The range of {name!r}, ({low:g}, {high:g}), must hold its value, {present[name]:g}."
+            )
     labels = label_plan(plan, settings, places[:1], lambda done: None)
     _check_attractor(labels)
     cycles = bool(labels.kind[0] == Kind.cycle) or model._equations.forced
@@ -111,12 +114,12 @@ def tipping(
 def _check_attractor(labels: Labels) -> None:
     kind = Kind(labels.kind[0])
     if kind not in (Kind.equilibrium, Kind.cycle):
-        raise ValueError(
+        raise InputValueError(
             f"tipping follows an equilibrium or a cycle, but the run from the model's start is labelled “{kind.word}”. "
             "Choose other values or another start, or map the region with sweep."
         )
     if not labels.attracting[0]:
-        raise ValueError(
+        raise InputValueError(
             f"The {kind.word} that the model's start leads to does not attract, so it has no threshold to cross. It is "
             + ("one of a neutral family." if labels.neutral[0] else "unstable, or an absent state could invade it.")
         )

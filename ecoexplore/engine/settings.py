@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecoexplore.errors import InputTypeError, InputValueError
+
 # A label's numbers are refined afterwards, so the run itself need only stay in the right basin.
 DEFAULT_RTOL = 1e-7
 TIGHTEST_RTOL, LOOSEST_RTOL = 1e-14, 1e-2
@@ -29,9 +31,9 @@ def checked_settings(solver: Any = None, rtol: float | None = None, effort: floa
     rtol = DEFAULT_RTOL if rtol is None else rtol
     for name, value, low, high in (("rtol", rtol, TIGHTEST_RTOL, LOOSEST_RTOL), ("effort", effort, 1e-3, MAX_EFFORT)):
         if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
-            raise TypeError(f"`{name}` must be a number, not {value!r}.")
+            raise InputTypeError(f"`{name}` must be a number, not {value!r}.")
         if math.isnan(value) or not low <= value <= high:
-            raise ValueError(f"`{name}` must be from {low:g} to {high:g}, not {value}.")
+            raise InputValueError(f"`{name}` must be from {low:g} to {high:g}, not {value}.")
     return Settings(_solver_class(solver), float(rtol), float(effort))
 
 
@@ -43,7 +45,7 @@ def _solver_class(solver: Any) -> Any:
     chosen = getattr(diffrax, solver, None) if isinstance(solver, str) else solver
     chosen = chosen if isinstance(chosen, type) else type(chosen)
     if not issubclass(chosen, diffrax.AbstractRungeKutta) or not hasattr(chosen, "tableau"):
-        raise TypeError(
+        raise InputTypeError(
             f"`solver` must be one of diffrax's Runge–Kutta solvers, such as diffrax.Tsit5(), diffrax.Dopri8() or "
             f"diffrax.Kvaerno5(), not {solver!r:.60}."
         )

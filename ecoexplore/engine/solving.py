@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ecoexplore.engine.settings import checked_settings
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, ruled_start
 from ecoexplore.model.names import unknown_name
 from ecoexplore.model.tracing import Values
@@ -18,7 +19,7 @@ MAX_STEPS = 2**17  # at effort 1
 def given_values(model: Model, parameters: Mapping[str, Any] | None) -> Values:
     """The dict that a model's functions take, with some values or entries replaced by JAX values."""
     if not isinstance(model, Model):
-        raise TypeError(f"The first argument must be a Model, not {type(model).__name__}.")
+        raise InputTypeError(f"The first argument must be a Model, not {type(model).__name__}.")
     layout = model._equations.layout
     free = {name: jnp.asarray(value, float) for name, value in model.parameters.items()}
     for name, given in (parameters or {}).items():
@@ -26,7 +27,9 @@ def given_values(model: Model, parameters: Mapping[str, Any] | None) -> Values:
         value, shape = jnp.asarray(given, float), layout.shapes.get(name, ())
         position = None if name in free else layout.index(name)
         if value.shape != shape:
-            raise ValueError(f"Parameter {name!r} must have shape {shape}, not {value.shape}. For many, use jax.vmap.")
+            raise InputValueError(
+                f"Parameter {name!r} must have shape {shape}, not {value.shape}. For many, use jax.vmap."
+            )
         if position is None:
             free[name] = value
         else:
@@ -41,7 +44,7 @@ def given_start(model: Model, values: Values, initial: Any) -> jax.Array:
     if initial is not None and not isinstance(initial, Mapping):
         start = jnp.asarray(initial, float)
         if start.shape != (len(model.states),):
-            raise ValueError(f"`initial` must have shape ({len(model.states)},), not {start.shape}.")
+            raise InputValueError(f"`initial` must have shape ({len(model.states)},), not {start.shape}.")
         return start
     start = jnp.asarray(model._start, float)
     if model._start_rule is not None:
@@ -86,7 +89,7 @@ def solve(
     values = given_values(model, parameters)
     start, ts = given_start(model, values, initial), jnp.asarray(times, float)
     if ts.ndim != 1 or not ts.size:
-        raise ValueError(f"`times` must be a 1-D array with at least one time, but has shape {ts.shape}.")
+        raise InputValueError(f"`times` must be a 1-D array with at least one time, but has shape {ts.shape}.")
     precision = jnp.finfo(start.dtype)
     settings = checked_settings(solver, (1e-8 if precision.bits == 64 else 1e-5) if rtol is None else rtol, effort)
     if not isinstance(solver, diffrax.AbstractSolver):

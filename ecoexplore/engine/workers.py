@@ -15,6 +15,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from ecoexplore.errors import InputTypeError, InputValueError
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -58,9 +60,9 @@ def placement(devices: Any = None, workers: int | None = None) -> list[Any]:
     if workers is None:
         workers = max(len(chosen), available_cores() if chosen[0].platform == "cpu" else 1)
     if isinstance(workers, bool) or not isinstance(workers, int | np.integer):
-        raise TypeError(f"`workers` must be a whole number, not {workers!r}.")
+        raise InputTypeError(f"`workers` must be a whole number, not {workers!r}.")
     if not 1 <= workers <= MAX_WORKERS:
-        raise ValueError(f"`workers` must be from 1 to {MAX_WORKERS}, not {workers}.")
+        raise InputValueError(f"`workers` must be from 1 to {MAX_WORKERS}, not {workers}.")
     return list(itertools.islice(itertools.cycle(chosen), workers))
 
 
@@ -72,18 +74,18 @@ def _devices(devices: Any) -> list[Any]:
         try:
             return jax.local_devices(backend=devices)
         except RuntimeError:
-            raise ValueError(
+            raise InputValueError(
                 f"JAX has no {devices!r} device here, only {local[0].platform!r}. "
                 "For an NVIDIA GPU, install ecoexplore with its `cuda` extra."
             ) from None
     if isinstance(devices, int) and not isinstance(devices, bool):
         if not 1 <= devices <= len(local):
-            raise ValueError(f"`devices` asks for {devices} devices, but there are {len(local)}.")
+            raise InputValueError(f"`devices` asks for {devices} devices, but there are {len(local)}.")
         return local[:devices]
     given = list(devices) if isinstance(devices, Sequence) else [devices]
     chosen = [local[d] if isinstance(d, int) and 0 <= d < len(local) else d for d in given]
     if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
-        raise ValueError(
+        raise InputValueError(
             f"`devices` must be 'cpu', 'gpu', a count, or a list of JAX devices or of their positions below "
             f"{len(local)}, not {devices!r}."
         )

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.formats.definitions import Definitions
 from ecoexplore.formats.forcing import forcing_period
 from ecoexplore.formats.grammar import DECIMAL_COMMA
@@ -35,7 +36,7 @@ def built(resolver: Resolver, system: System) -> Model:
     try:
         return system.model()
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{definitions.origin}: {error}") from None
+        raise InputValueError(f"{definitions.origin}: {error}") from None
 
 
 def values_at_start(system: System, trees: list[Node]) -> list[float]:

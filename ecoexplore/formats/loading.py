@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ecoexplore import catalog
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.equations import Equations, OfParameters
 from ecoexplore.model.names import unknown_name
@@ -46,7 +47,7 @@ def load_model(
             differential equation: a delay, noise, an event, an algebraic rule or a map.
     """
     if not isinstance(source, str | os.PathLike):
-        raise TypeError(f"load_model takes a built-in model's name or a file's path, not {type(source).__name__}.")
+        raise InputTypeError(f"load_model takes a built-in model's name or a file's path, not {type(source).__name__}.")
     return overruled(_found(os.fspath(source)), domain, period)
 
 
@@ -55,7 +56,9 @@ def overruled(model: Model, domain: str | None, period: Any) -> Model:
     if domain not in (None, "positive", "real"):
         raise unknown_name(domain, ["positive", "real"], "domain")
     if period is True or not (period is None or isinstance(period, numbers.Real | str) or callable(period)):
-        raise TypeError(f"`period` must be a number, a parameter's name, a function of p or False, not {period!r:.40}.")
+        raise InputTypeError(
+            f"`period` must be a number, a parameter's name, a function of p or False, not {period!r:.40}."
+        )
     changes: dict[str, Any] = {} if domain in (None, model.domain) else {"domain": domain}
     if period is not None:
         changes["period"] = None if period is False else period
@@ -76,9 +79,9 @@ def _found(text: str) -> Model:
     if text in catalog.names():
         return catalog.get(text)
     if "=" in text and not suffix.removeprefix(".").isalpha():
-        raise ValueError("load_model takes a name or a path. For equations in a string, use from_equations.")
+        raise InputValueError("load_model takes a name or a path. For equations in a string, use from_equations.")
     if suffix or os.path.isfile(text):
-        raise ValueError(
+        raise InputValueError(
             f"{text!r} is of no known kind. A model file's name ends in {', '.join(_READERS)} or .py. "
             "For equations as text, start from `ecoexplore new model.toml`."
         )
@@ -88,7 +91,9 @@ def _found(text: str) -> Model:
 def _existing(text: str) -> Path:
     path = Path(text).expanduser()
     if not path.is_file():
-        raise ValueError(f"{text!r} is a folder, not a model file." if path.is_dir() else f"There is no file {text!r}.")
+        raise InputValueError(
+            f"{text!r} is a folder, not a model file." if path.is_dir() else f"There is no file {text!r}."
+        )
     return path
 
 
@@ -98,16 +103,18 @@ def _from_python(path: Path, name: str) -> Model:
     if name in models:
         return models[name]
     if name in defined:
-        raise ValueError(
+        raise InputValueError(
             f"{name!r} in {path} is a {type(defined[name]).__name__}, not a Model. "
             + (f"Its models are: {', '.join(models)}." if models else "Wrap the equations in ecoexplore.Model(...).")
         )
     if not models:
-        raise ValueError(f"{path} defines no Model. Add one at the top level: model = ecoexplore.Model(...).")
+        raise InputValueError(f"{path} defines no Model. Add one at the top level: model = ecoexplore.Model(...).")
     if name:
-        raise ValueError(f"{path}: {unknown_name(name, models, 'model')}")
+        raise InputValueError(f"{path}: {unknown_name(name, models, 'model')}")
     if len({id(model) for model in models.values()}) > 1:
-        raise ValueError(f"{path} defines several models ({', '.join(models)}). Pick one: {path}:{next(iter(models))}")
+        raise InputValueError(
+            f"{path} defines several models ({', '.join(models)}). Pick one: {path}:{next(iter(models))}"
+        )
     return next(iter(models.values()))
 
 
@@ -118,10 +125,10 @@ def _run(path: Path) -> dict[str, Any]:
     try:
         return runpy.run_path(filename, run_name=f"model_file_{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}")
     except SyntaxError as error:
-        raise ValueError(f"{error.filename or path}, line {error.lineno}: {error.msg}.") from error
+        raise InputValueError(f"{error.filename or path}, line {error.lineno}: {error.msg}.") from error
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == filename]
         place = f"{path}, line {lines[-1]}" if lines else filename
-        raise ValueError(f"{place}: {type(error).__name__}: {error}") from error
+        raise InputValueError(f"{place}: {type(error).__name__}: {error}") from error
     finally:
         sys.path.remove(folder)

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.formats.grammar import KEYWORDS, NAME
 from ecoexplore.model.symbolic_system import System
 from ecoexplore.model.symbolic_tree import COMPARISONS, Node, entry_name, walk
@@ -63,7 +64,7 @@ class Printer:
     def spelled(self, name: str) -> str:
         """A name as formulas have it."""
         if "`" in name or not name.isprintable():
-            raise ValueError(f"The name {name!r} cannot be written in a formula. Rename it.")
+            raise InputValueError(f"The name {name!r} cannot be written in a formula. Rename it.")
         return name if re.fullmatch(NAME, name) and name not in KEYWORDS else f"`{name}`"
 
     def leaf(self, tree: Node) -> Printed:

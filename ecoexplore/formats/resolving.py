@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.formats.definitions import MAX_TERMS, TOO_MANY_TERMS, Definition, Definitions, Formula
 from ecoexplore.formats.functions import UNSUPPORTED
 from ecoexplore.formats.grammar import DECIMAL_COMMA, Syntax
@@ -47,7 +48,7 @@ class Resolver:
         """The whole model. Definitions that nothing uses are checked too."""
         definitions, system = self.definitions, self.system
         if not self._states:
-            raise ValueError(f"{definitions.origin} has no differential equation, so there is nothing to run.")
+            raise InputValueError(f"{definitions.origin} has no differential equation, so there is nothing to run.")
         system.rates = {name: self.run(self.rate(name)) for name in self._states}
         system.initial = {name: self.run(self._start(name)) for name in self._states}
         for definition in definitions.of_kind("derived parameter", "expression"):

@@ -2,6 +2,7 @@
 
 import os
 
+from ecoexplore.errors import InputTypeError
 from ecoexplore.formats.ode.writer import ode_text
 from ecoexplore.formats.toml_writer import toml_text
 from ecoexplore.model.definition import Model
@@ -27,7 +28,7 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
         ValueError: If the path cannot be written, or the model uses a JAX operation that has no formula.
     """
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"save_model takes a model and then a file's path, not {type(path).__name__}.")
+        raise InputTypeError(f"save_model takes a model and then a file's path, not {type(path).__name__}.")
     target = checked_output(path, WRITERS)
     text = WRITERS[target.suffix.lower()](system_of(model))
     with replacing(target) as draft:

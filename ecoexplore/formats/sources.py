@@ -11,6 +11,8 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+from ecoexplore.errors import InputValueError
+
 # The largest real .ode files have about 100 kB.
 MAX_TEXT_BYTES = 1_000_000
 _EXCERPT_WIDTH = 100
@@ -79,15 +81,15 @@ class Span:
         """The number of the line on which it starts, from 1."""
         return self.source.text.count("\n", 0, self.offsets[0]) + 1
 
-    def mistake(self, message: str, at: int = 0) -> ValueError:
+    def mistake(self, message: str, at: int = 0) -> InputValueError:
         """The error for a fault at that position in the span: where it is, what it is, and the line with a mark."""
         place, line, column = self._place(at)
         start = max(0, column - _EXCERPT_WIDTH // 2) if len(line) > _EXCERPT_WIDTH else 0
         excerpt = printable(line[start : start + _EXCERPT_WIDTH]).rstrip()
         marked = f"\n    {excerpt}\n    {' ' * (column - start)}^" if excerpt else ""
-        return ValueError(f"{place}: {_brief(message)}{marked}")
+        return InputValueError(f"{place}: {_brief(message)}{marked}")
 
-    def unsupported(self, feature: str, at: int = 0) -> ValueError:
+    def unsupported(self, feature: str, at: int = 0) -> InputValueError:
         """The error for something that an ordinary differential equation cannot express."""
         return self.mistake(f"This model uses {feature}. Only ordinary differential equations can be run.", at)
 
@@ -127,7 +129,7 @@ def printable(text: str) -> str:
 def typed(name: str, text: str) -> Span:
     """A string that a user passed in Python."""
     if len(text) > MAX_TEXT_BYTES:
-        raise ValueError(f"{name} has {len(text):,} characters; the limit is {MAX_TEXT_BYTES:,}.")
+        raise InputValueError(f"{name} has {len(text):,} characters; the limit is {MAX_TEXT_BYTES:,}.")
     return Source(name, _normalised(text), is_file=False).span()
 
 
@@ -137,16 +139,16 @@ def read_source(path: Path, limit: int = MAX_TEXT_BYTES) -> Source:
         with path.open("rb") as file:
             data = file.read(limit + 1)
     except OSError as error:
-        raise ValueError(f"{path} cannot be read: {error.strerror}.") from None
+        raise InputValueError(f"{path} cannot be read: {error.strerror}.") from None
     if len(data) > limit:
-        raise ValueError(f"{path} is too large: the limit for this kind of file is {limit:,} bytes.")
+        raise InputValueError(f"{path} is too large: the limit for this kind of file is {limit:,} bytes.")
     text = _normalised(_decoded(data))
     if "\0" in text.rstrip("\0"):
-        raise ValueError(
+        raise InputValueError(
             f"{path} is not a text file. If it is an archive or a word processor's, save it as plain text."
         )
     if not text.strip("\0 \t\n"):
-        raise ValueError(f"{path} is empty.")
+        raise InputValueError(f"{path} is empty.")
     return Source(str(path), text.rstrip("\0"))
 
 

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.formats.grammar import TYPOGRAPHY
 from ecoexplore.formats.sources import Span, joined, typed
 from ecoexplore.formats.tables import DERIVATIVE, Item, model_from_tables
@@ -81,7 +82,7 @@ def _item(label: str, key: str, value: Any) -> Item:
 
 def _items(argument: str, table: Any) -> list[Item]:
     if table is not None and not (isinstance(table, Mapping) and all(isinstance(key, str) for key in table)):
-        raise TypeError(f"`{argument}` must be a dict with names for its keys, not {table!r:.60}.")
+        raise InputTypeError(f"`{argument}` must be a dict with names for its keys, not {table!r:.60}.")
     return [_item(f"{argument}[{key!r}]", key, value) for key, value in (table or {}).items()]
 
 
@@ -90,7 +91,7 @@ def _by_state(initial: Any, rates: list[Item]) -> Any:
         return initial
     values = list(initial)
     if len(values) != len(rates):
-        raise ValueError(f"`initial` has {len(values)} values, but there are {len(rates)} equations.")
+        raise InputValueError(f"`initial` has {len(values)} values, but there are {len(rates)} equations.")
     matches = [DERIVATIVE.fullmatch(item.name.text.translate(TYPOGRAPHY)) for item in rates]
     names = [match[1] or match[2] if match else item.name.text for match, item in zip(matches, rates)]
     return dict(zip(names, values))
@@ -102,7 +103,7 @@ def _equations(equations: Any) -> tuple[list[Item], list[Item]]:
         return _items("equations", equations), []
     lines = [equations] if isinstance(equations, str) else equations
     if not isinstance(lines, Sequence) or not all(isinstance(line, str) for line in lines):
-        raise TypeError(f"`equations` must be a string, a list of strings or a dict, not {equations!r:.60}.")
+        raise InputTypeError(f"`equations` must be a string, a list of strings or a dict, not {equations!r:.60}.")
     rates: list[Item] = []
     others: list[Item] = []
     for statement in _statements(typed("equations", "\n".join(lines))):

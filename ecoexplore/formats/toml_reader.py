@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.formats.grammar import DECIMAL_COMMA, TYPOGRAPHY
 from ecoexplore.formats.sources import Source, Span, read_source
 from ecoexplore.formats.tables import SETTINGS, TABLES, Item, model_from_tables
@@ -54,7 +55,7 @@ def read_toml(path: Path) -> Model:
         else:
             tables.setdefault(table, []).extend(layout.item(entry, key, name) for name, entry in value.items())
     if not tables.get("equations"):
-        raise ValueError(f"{path} has no [equations] table. `ecoexplore new` writes a file to start from.")
+        raise InputValueError(f"{path} has no [equations] table. `ecoexplore new` writes a file to start from.")
     return model_from_tables(str(path), path.stem, tables, settings)
 
 
@@ -131,7 +132,7 @@ def _parsed(text: Span) -> dict[str, Any]:
         at = sum(len(line) + 1 for line in lines[: row - 1]) + column - 1
         raise text.mistake(f"This is not valid TOML. {_hint(lines[row - 1], column - 1, reason)}", at) from None
     except ValueError:
-        raise ValueError(f"{text.source.name} holds a whole number with too many digits.") from None
+        raise InputValueError(f"{text.source.name} holds a whole number with too many digits.") from None
 
 
 def _hint(line: str, column: int, reason: str) -> str:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.display import model_html
 from ecoexplore.model.equations import Equations, Field, OfParameters, Source
 from ecoexplore.model.names import checked_names, unknown_name
@@ -36,15 +37,15 @@ class Range(NamedTuple):
 def checked_range(name: str, given: Any) -> Range:
     """A Range from (low, high) or (low, high, "log")."""
     if not isinstance(given, Sequence | np.ndarray) or isinstance(given, str) or len(given) not in (2, 3):
-        raise ValueError(f"The range of {name!r} must be (low, high) or (low, high, 'log'), not {given!r:.80}.")
+        raise InputValueError(f"The range of {name!r} must be (low, high) or (low, high, 'log'), not {given!r:.80}.")
     low, high = (float(end) for end in finite_array(list(given[:2]), f"The range of {name!r}"))
     scale = given[2] if len(given) == 3 else "linear"
     if scale not in ("linear", "log"):
         raise unknown_name(scale, ["linear", "log"], "scale")
     if not low < high:
-        raise ValueError(f"The range of {name!r} must have low < high, not ({low:g}, {high:g}).")
+        raise InputValueError(f"The range of {name!r} must have low < high, not ({low:g}, {high:g}).")
     if scale == "log" and low <= 0:
-        raise ValueError(f"The range of {name!r} is logarithmic, so it must start above 0.")
+        raise InputValueError(f"The range of {name!r} is logarithmic, so it must start above 0.")
     return Range(low, high, scale)
 
 
@@ -101,7 +102,7 @@ class Model:
         notes: Sequence[str] = (),
     ) -> None:
         if not isinstance(parameters, Mapping):
-            raise TypeError(f"`parameters` must be a dict such as {{'r': 1.0}}, not {type(parameters).__name__}.")
+            raise InputTypeError(f"`parameters` must be a dict such as {{'r': 1.0}}, not {type(parameters).__name__}.")
         shapes = {key: finite_array(value, f"Parameter {key!r}").shape for key, value in parameters.items()}
         equations = Equations(_checked_source(f, states, shapes, observables or {}, domain, period))
         about = {
@@ -210,7 +211,7 @@ class Model:
         for name in values:
             self._refuse_derived(name)
             if name in self.states:
-                raise ValueError(f"{name!r} is a state. Set its start with with_initial({name}=...).")
+                raise InputValueError(f"{name!r} is a state. Set its start with with_initial({name}=...).")
         return self._replaced(_vector=self._equations.layout.updated(self._vector, values))
 
     def with_initial(self, initial: Initial | None = None, /, **values: float) -> "Model":
@@ -224,7 +225,9 @@ class Model:
                 raise unknown_name(name, self.states, "state")
             number = finite_array(value, f"The initial value of {name!r}")
             if number.shape != ():
-                raise ValueError(f"The initial value of {name!r} must be one number, but has shape {number.shape}.")
+                raise InputValueError(
+                    f"The initial value of {name!r} must be one number, but has shape {number.shape}."
+                )
             changes["_start"][self.states.index(name)] = number
         return self._replaced(**changes)
 
@@ -238,7 +241,9 @@ class Model:
             if name not in source.shapes and name not in source.derived:
                 raise unknown_name(name, source.shapes, "parameter")
             if not callable(rule):
-                raise TypeError(f"The rule for {name!r} must be a function of p. For a value, use with_parameters.")
+                raise InputTypeError(
+                    f"The rule for {name!r} must be a function of p. For a value, use with_parameters."
+                )
         free = {name: value for name, value in self.parameters.items() if name not in rules}
         shapes = {name: source.shapes[name] for name in free}
         equations = Equations(source._replace(shapes=shapes, derived={**source.derived, **rules}))
@@ -263,7 +268,7 @@ class Model:
 
     def _refuse_derived(self, name: str) -> None:
         if name in self._equations.source.derived:
-            raise ValueError(f"{name!r} is derived from other parameters. Set or vary those instead.")
+            raise InputValueError(f"{name!r} is derived from other parameters. Set or vary those instead.")
 
     def _replaced(self, **changes: Any) -> "Model":
         other = copy.copy(self)
@@ -274,16 +279,16 @@ class Model:
     def _check_start(self) -> None:
         check_starts(self._equations, self.initial)
         if self._equations.forced and not 0 < (self.period or 0) < np.inf:
-            raise ValueError(f"The forcing period must be positive and finite, not {self.period}.")
+            raise InputValueError(f"The forcing period must be positive and finite, not {self.period}.")
 
 
 def check_starts(equations: Equations, starts: np.ndarray) -> None:
     """Refuse starts, with states along the last axis, that the model's domain does not hold."""
     for name, values in zip(equations.states, np.moveaxis(starts, -1, 0)):
         if not np.isfinite(values).all():
-            raise ValueError(f"The initial value of {name!r} is NaN or infinite.")
+            raise InputValueError(f"The initial value of {name!r} is NaN or infinite.")
         if equations.positive and (values < 0).any():
-            raise ValueError(
+            raise InputValueError(
                 f"The initial value of {name!r} is negative ({values.min():g}), but the model's domain is "
                 "'positive'. If its states may be negative, build it with domain='real'."
             )
@@ -293,15 +298,19 @@ def _checked_source(
     f: Field, states: Sequence[str], shapes: dict[str, Any], observables: Mapping[str, Field], domain: str, period: Any
 ) -> Source:
     if not callable(f):
-        raise TypeError(f"A model needs a function f(t, y, p), not {type(f).__name__}. For a file, use load_model.")
+        raise InputTypeError(
+            f"A model needs a function f(t, y, p), not {type(f).__name__}. For a file, use load_model."
+        )
     names = checked_names(states, "state")
     if not 1 <= len(names) <= MAX_STATES:
-        raise ValueError(f"A model needs from 1 to {MAX_STATES} states, not {len(names)}.")
+        raise InputValueError(f"A model needs from 1 to {MAX_STATES} states, not {len(names)}.")
     for name in names:
         if name in shapes:
-            raise ValueError(f"{name!r} names both a state and a parameter. Rename one, so that a grid can tell which.")
+            raise InputValueError(
+                f"{name!r} names both a state and a parameter. Rename one, so that a grid can tell which."
+            )
     if not isinstance(observables, Mapping) or not all(map(callable, observables.values())):
-        raise TypeError("`observables` must be a dict from a name to a function g(t, y, p).")
+        raise InputTypeError("`observables` must be a dict from a name to a function g(t, y, p).")
     checked_names(list(observables), "observable")
     if domain not in ("positive", "real"):
         raise unknown_name(domain, ["positive", "real"], "domain")
@@ -315,7 +324,7 @@ def _in_order(equations: Equations, initial: Any) -> Any:
         if name not in equations.states:
             raise unknown_name(name, equations.states, "state")
     if missing := [name for name in equations.states if name not in initial]:
-        raise ValueError(f"`initial` has no value for {', '.join(missing)}.")
+        raise InputValueError(f"`initial` has no value for {', '.join(missing)}.")
     return [initial[name] for name in equations.states]
 
 
@@ -335,5 +344,7 @@ def _read_start(equations: Equations, initial: Initial) -> dict[str, Any]:
     rule = initial if callable(initial) else None
     start = np.full(count, np.nan) if rule else np.atleast_1d(finite_array(_in_order(equations, initial), "`initial`"))
     if start.shape != (count,):
-        raise ValueError(f"`initial` must hold one number for each of the {count} states, but has shape {start.shape}.")
+        raise InputValueError(
+            f"`initial` must hold one number for each of the {count} states, but has shape {start.shape}."
+        )
     return {"_start": start, "_start_rule": rule, "_start_traced": _trace_start(equations, rule)}

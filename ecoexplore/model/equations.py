@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.parameters import Layout
 from ecoexplore.model.tracing import Traced, Values
 
@@ -73,12 +74,18 @@ class Equations:
         count = len(self.states)
         wanted = f"one number for each of the {count} states ({', '.join(self.states[:8])})"
         if result is None or isinstance(result, Mapping | str):
-            raise TypeError(f"{subject} returned {type(result).__name__}, but must return a list or array: {wanted}.")
+            raise InputTypeError(
+                f"{subject} returned {type(result).__name__}, but must return a list or array: {wanted}."
+            )
         array = jnp.asarray(result)
         if array.shape != (count,) and (array.shape, count) != ((), 1):
-            raise ValueError(f"{subject} returned shape {array.shape}, but must return shape ({count},): {wanted}.")
+            raise InputValueError(
+                f"{subject} returned shape {array.shape}, but must return shape ({count},): {wanted}."
+            )
         if jnp.iscomplexobj(array):
-            raise TypeError(f"{subject} returned complex numbers. Split the real and imaginary parts into two states.")
+            raise InputTypeError(
+                f"{subject} returned complex numbers. Split the real and imaginary parts into two states."
+            )
         return array.reshape(count)
 
     @functools.cached_property
@@ -98,7 +105,7 @@ class Equations:
         for name, function in self.source.observables.items():
             found.append(jnp.asarray(function(t, y, values), float))
             if found[-1].shape != ():
-                raise ValueError(f"{name!r} returned shape {found[-1].shape}, but must return one number.")
+                raise InputValueError(f"{name!r} returned shape {found[-1].shape}, but must return one number.")
         return jnp.stack(found) if found else jnp.zeros(0)
 
     def _period(self, p: Any) -> jax.Array:
@@ -109,7 +116,7 @@ class Equations:
             period = period(self.values(p))
         result = jnp.asarray(np.inf if period is None else period, float)
         if result.shape != ():
-            raise ValueError(f"it has shape {result.shape}, but must be one number.")
+            raise InputValueError(f"it has shape {result.shape}, but must be one number.")
         return result
 
 

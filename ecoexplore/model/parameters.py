@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.names import checked_names, unknown_name
 
 # A dense interaction matrix for 500 species; every run carries its own copy of the vector.
@@ -19,10 +20,10 @@ def finite_array(value: Any, what: str) -> np.ndarray:
     except (TypeError, ValueError):
         given = np.asarray(None)
     if given.dtype.kind not in "fiub":
-        raise TypeError(f"{what} must be a real number or an array of real numbers, not {value!r:.80}.")
+        raise InputTypeError(f"{what} must be a real number or an array of real numbers, not {value!r:.80}.")
     array = given.astype(np.float64)
     if not np.isfinite(array).all():
-        raise ValueError(f"{what} holds NaN or infinity; every value must be finite.")
+        raise InputValueError(f"{what} holds NaN or infinity; every value must be finite.")
     return array
 
 
@@ -34,7 +35,7 @@ class Layout:
         self.shapes = dict(shapes)
         self.size = sum(math.prod(shape) for shape in shapes.values())
         if self.size > MAX_ENTRIES:
-            raise ValueError(f"The parameters hold {self.size:,} numbers; the limit is {MAX_ENTRIES:,}.")
+            raise InputValueError(f"The parameters hold {self.size:,} numbers; the limit is {MAX_ENTRIES:,}.")
         self.slices: dict[str, slice] = {}
         entries: list[str] = []
         for name, shape in shapes.items():
@@ -56,7 +57,9 @@ class Layout:
             return position
         if name in self.shapes:
             example = self.entries[self.slices[name].start]
-            raise ValueError(f"{name!r} is an array of shape {self.shapes[name]}. Name one entry, as in {example!r}.")
+            raise InputValueError(
+                f"{name!r} is an array of shape {self.shapes[name]}. Name one entry, as in {example!r}."
+            )
         raise unknown_name(name, self.entries, "parameter")
 
     def updated(self, vector: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
@@ -67,7 +70,7 @@ class Layout:
             array, shape = finite_array(value, f"Parameter {name!r}"), self.shapes.get(name, ())
             if array.shape != shape:
                 wanted = f"an array of shape {shape}" if shape else "one number"
-                raise ValueError(f"Parameter {name!r} must be {wanted}, but the value has shape {array.shape}.")
+                raise InputValueError(f"Parameter {name!r} must be {wanted}, but the value has shape {array.shape}.")
             result[where] = array.ravel() if name in self.shapes else array
         return result
 

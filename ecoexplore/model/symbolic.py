@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.symbolic_evaluation import Formulas, apply
 from ecoexplore.model.symbolic_system import system_of
@@ -121,7 +122,7 @@ def to_jax(expressions: sympy.Expr | Sequence[sympy.Expr], form: SymbolicForm) -
         if not expression.is_Symbol:
             return _from_sympy(expression, tree)
         if expression.name not in leaves:
-            raise ValueError(f"{expression.name!r} is not a state or a parameter of this model.")
+            raise InputValueError(f"{expression.name!r} is not a state or a parameter of this model.")
         return form.leaves.get(expression) or leaves[expression.name]
 
     if isinstance(expressions, Sequence | sympy.MatrixBase):
@@ -147,7 +148,9 @@ def _constant(value: float, exact: bool) -> sympy.Expr:
 
 def _to_sympy(roots: list[Node], symbols: dict[Node, sympy.Symbol], exact: bool) -> list[sympy.Expr]:
     if sum(fold(roots, lambda tree, sizes: 1 + sum(sizes))) > MAX_WRITTEN_SIZE:
-        raise ValueError(f"The model has no usable symbolic form: written out, it has over {MAX_WRITTEN_SIZE:,} terms.")
+        raise InputValueError(
+            f"The model has no usable symbolic form: written out, it has over {MAX_WRITTEN_SIZE:,} terms."
+        )
 
     def is_truth(value: Any) -> bool:
         return not isinstance(value, sympy.Expr)
@@ -188,6 +191,6 @@ def _from_sympy(expression: Any, tree: Callable[[Any], Node]) -> Node:
     if isinstance(expression, sympy.ITE):
         return node("where", *args)
     if expression.func not in _FROM_SYMPY:
-        raise ValueError(f"{expression.func.__name__} has no real-valued form in JAX, in {expression!s:.80}.")
+        raise InputValueError(f"{expression.func.__name__} has no real-valued form in JAX, in {expression!s:.80}.")
     op = _FROM_SYMPY[expression.func]
     return node(op, *args) if len(args) == 1 else functools.reduce(functools.partial(node, op), args)

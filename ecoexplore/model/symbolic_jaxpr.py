@@ -10,6 +10,7 @@ import jax
 import jax.extend.core as jex
 import numpy as np
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.symbolic_tree import (
     COMPARISONS,
     ONE,
@@ -66,7 +67,7 @@ def trees_of(traced: Traced, arguments: Sequence[np.ndarray], what: str) -> np.n
         result = _trees(_run(traced.jaxpr, traced.constants, list(arguments))[0])
     for tree in walk(result.ravel()):
         if tree.op == "unknown":
-            raise ValueError(
+            raise InputValueError(
                 f"{what} has no symbolic form, because it uses the JAX operation {tree.value!r} on a state, a "
                 "parameter or the time. Arithmetic, elementary functions, `where` and fixed indices have one."
             )

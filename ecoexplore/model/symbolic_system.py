@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ecoexplore.errors import InputTypeError
 from ecoexplore.model.definition import Model, ruled_start
 from ecoexplore.model.parameters import Layout
 from ecoexplore.model.symbolic_evaluation import Formulas, evaluate
@@ -78,7 +79,9 @@ class System:
 def system_of(model: Model) -> System:
     """The formulas of any model, at its present values. Raises ValueError if an operation has none."""
     if not isinstance(model, Model):
-        raise TypeError(f"This needs a Model, not {type(model).__name__}. For a name or a file, call load_model first.")
+        raise InputTypeError(
+            f"This needs a Model, not {type(model).__name__}. For a name or a file, call load_model first."
+        )
     equations, source = model._equations, model._equations.source
     shapes = {name: np.shape(value) for name, value in model.derived.items()}
     layout = Layout({**source.shapes, **shapes})

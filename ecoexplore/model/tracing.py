@@ -9,6 +9,7 @@ import jax
 import jax.extend.core as jex
 import numpy as np
 
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.names import unknown_name
 
 
@@ -66,16 +67,16 @@ def _trace(function: Callable[..., Any], shapes: list[tuple[int, ...]], what: st
             # A new function object each time, so that JAX's cache holds no trace of it afterwards.
             return jax.make_jaxpr(lambda *arguments: function(*arguments))(*map(np.zeros, shapes))
     except jax.errors.TracerBoolConversionError:
-        raise TypeError(
+        raise InputTypeError(
             f"{what} uses a Python `if`, `min`, `max`, `and` or `or` on a state, a parameter or the time. "
             "Use jnp.where(condition, a, b), jnp.minimum or jnp.maximum."
         ) from None
     except jax.errors.TracerArrayConversionError:
-        raise TypeError(
+        raise InputTypeError(
             f"{what} passes a state or a parameter to `numpy`. Use `jax.numpy`: jnp.array, jnp.exp and so on."
         ) from None
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError):
-        raise TypeError(
+        raise InputTypeError(
             f"{what} needs a plain number where it has a state or a parameter, as `math`, `float`, `range` and "
             "writing into a `numpy` array do. Use `jax.numpy`: jnp.exp, jnp.array([...]) and so on."
         ) from None
@@ -87,7 +88,7 @@ def _trace(function: Callable[..., Any], shapes: list[tuple[int, ...]], what: st
             text = "it writes into a `numpy` array. Build the result with jnp.array([...]) from `jax.numpy`."
         elif "positional argument" in text:
             text += ". Equations and observables take (t, y, p); a start, a period or a derived parameter takes (p)."
-        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"{what} failed: {text}") from error
+        raise (InputTypeError if isinstance(error, TypeError) else InputValueError)(f"{what} failed: {text}") from error
 
 
 def _is_narrow(value: Any) -> bool:
@@ -105,7 +106,7 @@ def _check_precision(closed: Any, what: str) -> None:
         if any(id(variable) in varying for variable in equation.invars):
             varying.update(id(variable) for variable in equation.outvars)
             if any(_is_narrow(variable.aval) for variable in equation.outvars):
-                raise TypeError(
+                raise InputTypeError(
                     f"{what} puts a state or a parameter into a float32 array, where 1e-50 becomes 0. "
                     "Create that array inside the function, without a dtype."
                 )

@@ -17,6 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.names import unknown_name
 from ecoexplore.results.files import checked_output, replacing
 
@@ -59,7 +60,7 @@ def axes(ax: Axes | None, *, size: tuple[float, float] = SIZE, projection: str |
     if ax is None:
         return panels(1, size=size, projection=projection)[0]
     if not isinstance(ax, Axes):
-        raise TypeError(f"`ax` must be one matplotlib Axes, not {type(ax).__name__}.")
+        raise InputTypeError(f"`ax` must be one matplotlib Axes, not {type(ax).__name__}.")
     return ax
 
 
@@ -80,7 +81,7 @@ def stacked(ax: Axes | None, count: int) -> list[Axes]:
     if ax is not None:
         return [axes(ax)] * count
     if count > MAX_PANELS:
-        raise ValueError(f"A figure holds up to {MAX_PANELS} panels, not {count}. Name fewer states.")
+        raise InputValueError(f"A figure holds up to {MAX_PANELS} panels, not {count}. Name fewer states.")
     column = panels(count, size=(SIZE[0], max(3.2, 0.7 + 1.3 * count)))
     figure: Any = column[0].figure
     figure.align_ylabels(column)
@@ -186,7 +187,7 @@ def scale_of(values: np.ndarray, chosen: str | None = None) -> str:
     if chosen not in (None, "linear", "log"):
         raise unknown_name(chosen, ["linear", "log"], "scale")
     if chosen == "log" and values[0] <= 0:
-        raise ValueError(f"A log scale needs values above 0, but these go down to {values[0]:g}.")
+        raise InputValueError(f"A log scale needs values above 0, but these go down to {values[0]:g}.")
     if chosen or len(values) < 3 or values[0] <= 0:
         return chosen or "linear"
     linear, log = (steps.max() / steps.min() for steps in (np.diff(values), np.diff(np.log(values))))
@@ -231,7 +232,7 @@ def save(drawing: Axes | Figure, path: str | os.PathLike[str], *, dpi: float = D
     """
     target = checked_output(path, FORMATS)
     if not isinstance(drawing, Axes | Figure):
-        raise TypeError(f"save takes the Axes that a plot returns, or a Figure, not {type(drawing).__name__}.")
+        raise InputTypeError(f"save takes the Axes that a plot returns, or a Figure, not {type(drawing).__name__}.")
     figure: Any = drawing.get_figure(root=True)
     with replacing(target) as draft, mpl.rc_context(TEXT_AS_TEXT):
         # Our own figures are sized to hold their legends. A caller's may not be.

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.plot.branches import parts
 from ecoexplore.plot.marks import draw_points, halo, symbol
 from ecoexplore.plot.selection import holding, names_along
@@ -38,7 +39,7 @@ def checked_curves(boundaries: Any, result: xr.Dataset, dims: Sequence[str]) -> 
     theirs = names_along(boundaries, "parameter")
     ours = [result[dim].attrs.get("long_name", dim) for dim in dims]
     if sorted(ours) != sorted(theirs):
-        raise ValueError(
+        raise InputValueError(
             f"The curves lie in the plane of {' and '.join(theirs)}, but the map has {' and '.join(ours)}."
         )
     return Curves(

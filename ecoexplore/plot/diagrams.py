@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ecoexplore.attractors.labels import Kind
+from ecoexplore.errors import InputValueError
 from ecoexplore.plot import canvas
 from ecoexplore.plot.branches import draw_branches, parameter_axis
 from ecoexplore.plot.colours import OTHER_KINDS, SHADES
@@ -59,7 +60,7 @@ def bifurcation_diagram(
     known = states if continued else states + names_along(result, "observable")
     names = chosen(state, known, states[: DEFAULT_PANELS if ax is None else 1])
     if ax is not None and len(names) > 1:
-        raise ValueError("One `ax` holds one state. Leave out `ax` for a panel each, or call this once for each.")
+        raise InputValueError("One `ax` holds one state. Leave out `ax` for a panel each, or call this once for each.")
     xscale = canvas.scale_of(coordinate.values, xscale or coordinate.attrs.get("scale"))
     column = canvas.stacked(ax, len(names))
     for panel, name in zip(column, names):
@@ -107,7 +108,7 @@ def orbit_diagram(
     states = names_along(result, "state")
     name, *more = chosen(state, states, states[:1])
     if more:
-        raise ValueError("orbit_diagram shows one state. Call it once for each, with ax=.")
+        raise InputValueError("orbit_diagram shows one state. Call it once for each, with ax=.")
     xscale = canvas.scale_of(result[dim].values, xscale)
     one = result.sel(state=name) if "state" in result.dims else result
     heights = one["peak_height"].transpose(dim, "peak").values

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.names import unknown_name
 from ecoexplore.plot import canvas
 from ecoexplore.plot.cells import Paint, paint_cells, plane_edges
@@ -61,7 +62,9 @@ def regime_map(
     if by not in ("regime", "period"):
         raise unknown_name(by, ["regime", "period"], "choice of `by`")
     if state is not None and by != "period":
-        raise ValueError("`state` says whose peaks to count, so it needs by='period'. For its values, use heatmap.")
+        raise InputValueError(
+            "`state` says whose peaks to count, so it needs by='period'. For its values, use heatmap."
+        )
     holding(result, ("kind", "survives") + ("period", "peaks") * (by == "period"), "regime_map", "sweep")
     result, dims = on_axes(result, result["kind"].dims, (1, 2), "regime_map")
     dims = oriented(dims, x)
@@ -156,18 +159,18 @@ def _picked(result: Any, variable: str | None, state: str | None) -> tuple[xr.Da
         raise unknown_name(variable, names, "variable")
     values = result[variable]
     if values.dtype.kind not in "fiub":
-        raise ValueError(f"heatmap needs numbers, but `{variable}` holds text.")
+        raise InputValueError(f"heatmap needs numbers, but `{variable}` holds text.")
     label = str(values.attrs.get("long_name", variable))
     own = next((dim for dim in ("state", "observable") if dim in values.coords), None)
     if own is None:
         if state is not None:
-            raise ValueError(f"`{variable}` has one value for all states, so leave `state` out.")
+            raise InputValueError(f"`{variable}` has one value for all states, so leave `state` out.")
     else:
         known = names_along(values, own)
         known += names_along(result, "observable") if f"observable_{variable}" in result else []
         name, *more = chosen(state, known, known[:1])
         if more:
-            raise ValueError("heatmap shows one state. Call it once for each, with ax=.")
+            raise InputValueError("heatmap shows one state. Call it once for each, with ax=.")
         values = of_state(result, variable.removeprefix("observable_"), name) if own in values.dims else values
         label = f"{name} survives" if variable == "survives" else f"{label} of {name}"
     if variable in ("survives", "attracting", "peaks") and "kind" in result:
@@ -202,7 +205,7 @@ def _shading(values: np.ndarray, log: bool, limits: tuple[float, float] | None, 
     """The colour map and the norm for these numbers."""
     shown = values[np.isfinite(values) & ((values > 0) | (not log))]
     if limits is not None and not (np.shape(limits) == (2,) and (0 if log else -np.inf) < limits[0] < limits[1]):
-        raise ValueError(f"`limits` must be (low, high) with low < high, and above 0 for log, not {limits!r}.")
+        raise InputValueError(f"`limits` must be (low, high) with low < high, and above 0 for log, not {limits!r}.")
     low, high = limits or ((shown.min(), shown.max()) if shown.size else (1.0, 10.0))
     signed = cmap is None and min(-low, high) > ROUNDING * (high - low)
     norm = colors.TwoSlopeNorm(0, low, high) if signed else (colors.LogNorm if log else colors.Normalize)(low, high)

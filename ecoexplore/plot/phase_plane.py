@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ecoexplore.engine.field import rates
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.plot.selection import chosen, holding, names_along
 
@@ -22,14 +23,14 @@ UNSTABLE = STABLE | {"markerfacecolor": "white"}
 def check_plane_model(model: Any, result: xr.Dataset, names: Sequence[str]) -> None:
     """Refuse a model whose nullclines would not be those of these runs."""
     if not isinstance(model, Model):
-        raise TypeError(f"`model` must be a Model, not {type(model).__name__}.")
+        raise InputTypeError(f"`model` must be a Model, not {type(model).__name__}.")
     if len(model.states) != 2 or set(model.states) != set(names) or model.period is not None:
-        raise ValueError("Nullclines need a model of two states with no forcing, and a portrait of those states.")
+        raise InputValueError("Nullclines need a model of two states with no forcing, and a portrait of those states.")
     used = json.loads(result.attrs.get("parameters", "{}"))
     coords = {c.attrs.get("long_name"): c.values for c in result.coords.values()}
     for name, value in [*model.parameters.items(), *zip(model._equations.layout.entries, model._vector)]:
         if np.any(np.asarray(coords.get(name, used.get(name, value))) != value):
-            raise ValueError(f"The runs were made with another value of {name!r}, so they have other nullclines.")
+            raise InputValueError(f"The runs were made with another value of {name!r}, so they have other nullclines.")
 
 
 def draw_nullclines(ax: Axes, model: Model, names: Sequence[str]) -> list[tuple[Any, str]]:
@@ -60,7 +61,9 @@ def equilibrium_points(equilibria: xr.Dataset, names: Sequence[str]) -> tuple[np
     """The equilibria's places, (names, equilibria), and whether each is stable."""
     holding(equilibria, ("location", "stable"), "phase_portrait's `equilibria`", "equilibria")
     if equilibria["stable"].dims != ("equilibrium",):
-        raise ValueError("`equilibria` must be those of one cell. Call equilibria with no grid, or slice the result.")
+        raise InputValueError(
+            "`equilibria` must be those of one cell. Call equilibria with no grid, or slice the result."
+        )
     states = chosen(names, names_along(equilibria, "state"), ())
     places = equilibria["location"].sel(state=states).transpose("state", "equilibrium").values
     used = np.isfinite(places).all(axis=0)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.names import unknown_name
 from ecoexplore.results.names import axis_name
 
@@ -21,10 +22,10 @@ def holding(result: Any, variables: Sequence[str], plot: str, verbs: str) -> xr.
     """The result, once it is known to hold those variables."""
     if not isinstance(result, xr.Dataset):
         hint = " Read a file with xarray.open_dataset first." if isinstance(result, str) else ""
-        raise TypeError(f"{plot} takes a Dataset from {verbs}, not {type(result).__name__}.{hint}")
+        raise InputTypeError(f"{plot} takes a Dataset from {verbs}, not {type(result).__name__}.{hint}")
     if missing := [name for name in variables if name not in result]:
         made = f" It came from {result.attrs['verb']}." if "verb" in result.attrs else ""
-        raise ValueError(f"{plot} takes a result of {verbs}, but this one has no `{missing[0]}`.{made}")
+        raise InputValueError(f"{plot} takes a result of {verbs}, but this one has no `{missing[0]}`.{made}")
     return result
 
 
@@ -36,20 +37,26 @@ def on_axes(data: Data, dims: Iterable[Any], counts: Sequence[int], plot: str) -
             data = data.squeeze(dim)
             grid.remove(dim)
     if "run" in grid:
-        raise ValueError(f"{plot} needs a grid, but these runs are scattered. Make the result with a grid, by sweep.")
+        raise InputValueError(
+            f"{plot} needs a grid, but these runs are scattered. Make the result with a grid, by sweep."
+        )
     if len(grid) not in counts:
         extra = ", ".join(f"{dim!r}: 0" for dim in grid[max(counts) :])
         hint = f" Slice it first, as in result.isel({{{extra}}})." if extra else ""
         wanted = " or ".join(map(str, counts)) + (" axis" if max(counts) == 1 else " axes")
-        raise ValueError(f"{plot} needs {wanted}, but the result has {len(grid)}: {', '.join(grid) or 'none'}.{hint}")
+        raise InputValueError(
+            f"{plot} needs {wanted}, but the result has {len(grid)}: {', '.join(grid) or 'none'}.{hint}"
+        )
     cells = int(np.prod([data.sizes[dim] for dim in grid]))
     if not cells:
-        raise ValueError(f"{plot} has nothing to draw: the result is empty.")
+        raise InputValueError(f"{plot} has nothing to draw: the result is empty.")
     if cells > MAX_CELLS:
-        raise ValueError(f"{plot} draws up to {MAX_CELLS:,} cells, not {cells:,}. Thin the result: result.thin(4).")
+        raise InputValueError(
+            f"{plot} draws up to {MAX_CELLS:,} cells, not {cells:,}. Thin the result: result.thin(4)."
+        )
     for dim in grid:
         if data[dim].dtype.kind not in "fiu":
-            raise ValueError(f"{plot} needs numbers along {dim!r}. Select one of its values with result.sel.")
+            raise InputValueError(f"{plot} needs numbers along {dim!r}. Select one of its values with result.sel.")
         if not (np.diff(data[dim].values) > 0).all():
             data = data.isel({dim: np.unique(data[dim].values, return_index=True)[1]})
     return data, grid
@@ -79,7 +86,7 @@ def chosen(given: str | Sequence[str] | None, known: Sequence[str], default: Seq
         if name not in known:
             raise unknown_name(name, known, "state")
     if not names:
-        raise ValueError(f"Name at least one state: {', '.join(known)}.")
+        raise InputValueError(f"Name at least one state: {', '.join(known)}.")
     return names
 
 

@@ -8,6 +8,7 @@ from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.names import unknown_name
 from ecoexplore.plot import canvas
 from ecoexplore.plot.cells import HAIRLINE, Hatch, Paint, paint_cells, plane_edges
@@ -47,7 +48,7 @@ def _elasticities(result: Any, variable: str, state: str | None, plot: str) -> t
         raise unknown_name(variable, VARIABLES, "variable")
     if variable in ("period", "lyapunov"):
         if state is not None:
-            raise ValueError(f"`{variable}` has one value for all states, so leave `state` out.")
+            raise InputValueError(f"`{variable}` has one value for all states, so leave `state` out.")
         return result[f"elasticity_{variable}"], f"the {VARIABLES[variable]}"
     states, values = names_along(result, "state"), result[f"elasticity_{variable}"]
     if state is None:  # the first that is not extinct throughout
@@ -65,7 +66,7 @@ def _selected(values: xr.DataArray, dim: str, name: str) -> xr.DataArray:
 def _one(name: str | None, known: list[str], plot: str) -> str:
     first, *more = chosen(name, known, known[:1])
     if more:
-        raise ValueError(f"{plot} shows one state. Call it once for each, with ax=.")
+        raise InputValueError(f"{plot} shows one state. Call it once for each, with ax=.")
     return first
 
 
@@ -73,12 +74,14 @@ def _local_bars(result: Any, variable: str, state: str | None) -> _Bars:
     values, words = _elasticities(result, variable, state, "tornado")
     if grid := [str(dim) for dim in values.dims if dim != "parameter" and values.sizes[dim] != 1]:
         example = ", ".join(f"{dim!r}: 0" for dim in grid)
-        raise ValueError(f"tornado shows one cell. Pick it, as in result.isel({{{example}}}), or use elasticity_map.")
+        raise InputValueError(
+            f"tornado shows one cell. Pick it, as in result.isel({{{example}}}), or use elasticity_map."
+        )
     if not values.notnull().any():
         status = result["derivative_status"]
         reason = flag_words(status)[int(status.values.ravel()[0])].replace("_", " ")
         reason = "it is zero or undefined here" if reason == "ok" else f"the status is “{reason}”"
-        raise ValueError(f"There is no elasticity of {words}: {reason}.")
+        raise InputValueError(f"There is no elasticity of {words}: {reason}.")
     return _Bars(f"elasticity of {words}", values.values.ravel())
 
 
@@ -89,7 +92,9 @@ def _global_bars(result: xr.Dataset, variable: str, state: str | None, index: st
     own = {dim: word for dim, word in (("measure", variable), ("quantity", name)) if dim in result.dims}
     part, key = result.sel(own), "sobol_total" if index == "sobol" else "prcc"
     if not part[key].notnull().any():
-        raise ValueError(f"The {variable} of {name} has no indices: it never varies, or too many runs have no value.")
+        raise InputValueError(
+            f"The {variable} of {name} has no indices: it never varies, or too many runs have no value."
+        )
     interval = np.stack([part[f"{key}_{end}"].values.ravel() for end in ("low", "high")])
     if index == "prcc":
         return _Bars(f"partial rank correlation with the {variable} of {name}", part[key].values.ravel(), interval)
@@ -125,16 +130,18 @@ def tornado(
     """
     holding(result, ("parameter",), "tornado", "sensitivity, global_sensitivity or tipping")
     if isinstance(top, bool) or not isinstance(top, int | np.integer) or top < 1:
-        raise ValueError(f"`top` must be a whole number from 1, not {top!r}.")
+        raise InputValueError(f"`top` must be a whole number from 1, not {top!r}.")
     if index not in (None, "sobol", "prcc"):
         raise unknown_name(index, ["sobol", "prcc"], "index")
     if "sobol_total" in result:
         bars = _global_bars(result, variable, state, index or "sobol")
     elif index is not None:
-        raise ValueError("`index` chooses among the indices of global_sensitivity, which this result lacks.")
+        raise InputValueError("`index` chooses among the indices of global_sensitivity, which this result lacks.")
     elif "nearest_type" in result:
         if not result["direction"].notnull().any():
-            raise ValueError("This result has no way to a bifurcation: none lies in the ranges, or it has no slope.")
+            raise InputValueError(
+                "This result has no way to a bifurcation: none lies in the ranges, or it has no slope."
+            )
         bars = _Bars(
             f"relative changes towards the {result['nearest_type'].item()} point", result["direction"].values.ravel()
         )
@@ -213,7 +220,7 @@ def elasticity_map(
     if parameter not in names_along(values, "parameter"):
         raise unknown_name(parameter, names_along(values, "parameter"), "parameter")
     if limit is not None and not 0 < limit < np.inf:
-        raise ValueError(f"`limit` must be above 0, not {limit}.")
+        raise InputValueError(f"`limit` must be above 0, not {limit}.")
     values, dims = _on_grid(_selected(values, "parameter", parameter), (2,), x, "elasticity_map")
     sizes = np.abs(values.values)
     sizes = sizes[sizes > NOTHING]

@@ -9,6 +9,7 @@ from matplotlib import cm, colors
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.plot import canvas
 from ecoexplore.plot.colours import SERIES, series_colours
@@ -33,9 +34,9 @@ def _runs(result: xr.Dataset, names: Sequence[str], plot: str) -> Runs:
     dims = [dim for dim in result["y"].dims if dim not in ("time", "state")]
     count = int(np.prod([result.sizes[dim] for dim in dims]))
     if "time" not in result["y"].dims or not result["y"].size:
-        raise ValueError(f"{plot} has nothing to draw: the result holds no stretch of time.")
+        raise InputValueError(f"{plot} has nothing to draw: the result holds no stretch of time.")
     if count > MAX_RUNS:
-        raise ValueError(f"{plot} draws up to {MAX_RUNS:,} runs, not {count:,}. Pick some with result.isel.")
+        raise InputValueError(f"{plot} draws up to {MAX_RUNS:,} runs, not {count:,}. Pick some with result.isel.")
     values = np.stack([of_state(result, "y", n).transpose(*dims, "time").values.reshape(count, -1) for n in names])
     cells = result["y"].isel(time=0, state=0, drop=True, missing_dims="ignore")
     varied = [c for c in cells.coords.values() if c.ndim and c.dtype.kind in "fiu"]
@@ -86,7 +87,9 @@ def time_series(
     names = chosen(states, _known(result), names_along(result, "state"))
     runs = _runs(result, names, "time_series")
     if panels and ax is not None:
-        raise ValueError("Panels need a figure of their own. Leave out `ax`, or draw one state on each of your axes.")
+        raise InputValueError(
+            "Panels need a figure of their own. Leave out `ax`, or draw one state on each of your axes."
+        )
     if panels is None:
         sizes = np.abs(np.nan_to_num(runs.values, posinf=0, neginf=0)).mean(axis=(1, 2))
         unlike = not log and (sizes[sizes > 0] < sizes.max() / UNLIKE_SIZES).any()
@@ -152,7 +155,7 @@ def phase_portrait(
     room = (2, 3) if ax is None and not log else (3,) if ax is not None and canvas.axes(ax).name == "3d" else (2,)
     names = chosen(states, _known(result), names_along(result, "state")[: max(room)])
     if len(names) not in room or len(set(names)) < len(names):
-        raise ValueError(
+        raise InputValueError(
             f"phase_portrait needs {' or '.join(map(str, room))} different states here, not {', '.join(names)}. "
             "Three need linear axes with projection='3d'; for one, use time_series."
         )

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.reports.blocks import Code, Picture, Table
 from ecoexplore.results.files import checked_output, replacing
 
@@ -87,7 +88,9 @@ def checked_folder(folder: Any) -> Path:
     """The folder, once it is known to be new or empty, so that nothing in it can be lost."""
     target = Path(folder).expanduser()
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
-        raise ValueError(f"{str(folder)!r} exists and is not an empty folder. Name a new one for the report's files.")
+        raise InputValueError(
+            f"{str(folder)!r} exists and is not an empty folder. Name a new one for the report's files."
+        )
     checked_output(target / "files" if target.exists() else target)
     return target
 

@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 import ecoexplore as eco
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model, Range
 from ecoexplore.plot.canvas import scale_of
 from ecoexplore.reports.blocks import Picture, picture
@@ -123,7 +124,7 @@ class Study:
             if len(spans) < 2 and (span := self.ranges.get(name) or default_range(self.model, name)):
                 spans.setdefault(name, span)
         if not spans:
-            raise ValueError("No parameter has a range to sweep. Give a grid, or --vary on the command line.")
+            raise InputValueError("No parameter has a range to sweep. Give a grid, or --vary on the command line.")
         return {name: span.values(COUNT) for name, span in spans.items()}
 
     @_once

@@ -10,6 +10,7 @@ import numpy as np
 
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.engine.workers import placement
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, Range, checked_range
 from ecoexplore.reports import exports, page
 from ecoexplore.reports.blocks import Block, Finding, Missing, Paragraph, Part, counted, reason
@@ -77,7 +78,7 @@ def report(
     axes = _checked_grid(checked_model(model), grid)
     ranges = _checked_ranges(model, parameters, axes)
     if isinstance(starts, bool) or not isinstance(starts, int | np.integer) or not 1 <= starts <= MAX_STARTS:
-        raise ValueError(f"`starts` must be a whole number from 1 to {MAX_STARTS}, not {starts!r:.60}.")
+        raise InputValueError(f"`starts` must be a whole number from 1 to {MAX_STARTS}, not {starts!r:.60}.")
     checked_settings(solver, rtol, 1.0 if effort is None else effort)
     placement(devices, workers)
     seed = None if seed is None else checked_seed(seed)
@@ -121,12 +122,12 @@ def _attempt(part: Part) -> list[Block]:
 
 def _checked_grid(model: Model, grid: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
     if isinstance(grid, str | os.PathLike):
-        raise TypeError(f"The second argument is the map's grid. For the file, write output={os.fspath(grid)!r}.")
+        raise InputTypeError(f"The second argument is the map's grid. For the file, write output={os.fspath(grid)!r}.")
     axes = {name: np.unique(values) for name, values in grid_plan(model, grid).values.items()}
     if len(axes) > 2 or any(len(values) < 2 for values in axes.values()):
-        raise ValueError("A report's map has one or two axes, each of at least two different values.")
+        raise InputValueError("A report's map has one or two axes, each of at least two different values.")
     if (cells := np.prod([float(len(values)) for values in axes.values()])) > MAX_CELLS:
-        raise ValueError(f"A report's map may have {MAX_CELLS:,} cells, not {cells:,.0f}. For more, use sweep.")
+        raise InputValueError(f"A report's map may have {MAX_CELLS:,} cells, not {cells:,.0f}. For more, use sweep.")
     return axes
 
 
@@ -135,10 +136,12 @@ def _checked_ranges(model: Model, given: Any, grid: dict[str, np.ndarray]) -> di
     if given is None:
         given = layout.entries[:DEFAULT_PARAMETERS]
     if isinstance(given, str) or not isinstance(given, Iterable):
-        raise TypeError(f"`parameters` must be a list of names, or a dict of (low, high) by name, not {given!r:.60}.")
+        raise InputTypeError(
+            f"`parameters` must be a list of names, or a dict of (low, high) by name, not {given!r:.60}."
+        )
     given = given if isinstance(given, Mapping) else dict.fromkeys(given)
     if len(given) > MAX_PARAMETERS:
-        raise ValueError(f"A report may have diagrams for {MAX_PARAMETERS} parameters, not {len(given):,}.")
+        raise InputValueError(f"A report may have diagrams for {MAX_PARAMETERS} parameters, not {len(given):,}.")
     ranges = {}
     for key, span in given.items():
         model._refuse_derived(key)

@@ -13,6 +13,7 @@ from ecoexplore.attractors.totals import conserved_totals
 from ecoexplore.engine.field import flushed, inside, linearised
 from ecoexplore.engine.settings import Settings, checked_settings
 from ecoexplore.engine.workers import in_parallel, placement
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.results.classification import label_plan
 from ecoexplore.results.grids import scattered_plan
@@ -143,7 +144,7 @@ def explain(
     """
     settings, plan = checked_settings(solver, rtol, effort), scattered_plan(model, parameters, initial)
     if plan.shape:
-        raise ValueError("explain takes one run: give each parameter a single value, and one start.")
+        raise InputValueError("explain takes one run: give each parameter a single value, and one start.")
     places = placement(None, 1)
     run = label_plan(plan, settings, places, lambda done: None)
     [(_, lines)] = in_parallel(lambda _: list(_account(plan.model, run, settings)), [None], places)

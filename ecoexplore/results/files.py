@@ -9,19 +9,23 @@ from pathlib import Path
 
 import xarray as xr
 
+from ecoexplore.errors import InputValueError
+
 
 def checked_output(path: str | os.PathLike[str], suffixes: Collection[str] = ()) -> Path:
     """The path, once a file of one of those formats (any, if there are none) can be written there."""
     target = Path(path).expanduser()
     if suffixes and target.suffix.lower() not in suffixes:
-        raise ValueError(f"Cannot write {str(path)!r}: the name must end in one of {', '.join(suffixes)}.")
+        raise InputValueError(f"Cannot write {str(path)!r}: the name must end in one of {', '.join(suffixes)}.")
     folder = target.resolve().parent
     if not folder.is_dir():
-        raise ValueError(f"Cannot write {str(path)!r}: the folder {str(target.parent)!r} does not exist. Create it.")
+        raise InputValueError(
+            f"Cannot write {str(path)!r}: the folder {str(target.parent)!r} does not exist. Create it."
+        )
     if target.exists() and not target.is_file():
-        raise ValueError(f"Cannot write {str(path)!r}: it exists and is not a plain file. Choose another name.")
+        raise InputValueError(f"Cannot write {str(path)!r}: it exists and is not a plain file. Choose another name.")
     if not os.access(folder, os.W_OK | os.X_OK) or (target.exists() and not os.access(target, os.W_OK)):
-        raise ValueError(f"Cannot write {str(path)!r}: permission is denied. Choose another place.")
+        raise InputValueError(f"Cannot write {str(path)!r}: permission is denied. Choose another place.")
     return target
 
 
@@ -41,7 +45,7 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     """A netCDF file or a Zarr folder, opened lazily, so that a slice of a large result is cheap."""
     source = Path(path).expanduser()
     if not source.exists():
-        raise ValueError(f"There is no result at {str(path)!r}.")
+        raise InputValueError(f"There is no result at {str(path)!r}.")
     try:
         if source.is_dir():
             import zarr  # noqa: F401
@@ -51,6 +55,6 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
             return xr.open_dataset(source, engine="zarr", consolidated=False)
         return xr.open_dataset(source, engine="h5netcdf")
     except ImportError as error:
-        raise ValueError("Reading a Zarr store needs an extra: pip install 'ecoexplore[store]'.") from error
+        raise InputValueError("Reading a Zarr store needs an extra: pip install 'ecoexplore[store]'.") from error
     except (OSError, ValueError, KeyError) as error:
-        raise ValueError(f"{str(path)!r} cannot be read as a netCDF file or a Zarr store: {error}") from error
+        raise InputValueError(f"{str(path)!r} cannot be read as a netCDF file or a Zarr store: {error}") from error

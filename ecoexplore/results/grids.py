@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ecoexplore.engine.kernels import batched
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, check_starts
 from ecoexplore.model.names import unknown_name
 from ecoexplore.model.parameters import finite_array
@@ -84,7 +85,7 @@ def starts_at(model: Model, p: np.ndarray) -> np.ndarray:
 def checked_model(model: Any) -> Model:
     """The argument, once it is known to be a Model."""
     if not isinstance(model, Model):
-        raise TypeError(
+        raise InputTypeError(
             f"The first argument must be a Model, not {type(model).__name__}. "
             "Build one with Model(f, states=..., parameters=..., initial=...) or load_model(name)."
         )
@@ -95,23 +96,23 @@ def grid_plan(model: Model, grid: Mapping[str, Any] | None) -> Plan:
     """One run for each cell of a grid; with no grid, one run and no dimension."""
     checked_model(model)
     if grid is not None and not isinstance(grid, Mapping):
-        raise TypeError(f"A grid is a dict such as {{'K': np.linspace(1, 5, 50)}}, not {type(grid).__name__}.")
+        raise InputTypeError(f"A grid is a dict such as {{'K': np.linspace(1, 5, 50)}}, not {type(grid).__name__}.")
     axes: dict[str, np.ndarray] = {}
     for given, values in (grid or {}).items():
         name = _true_name(model, given)
         axis = finite_array(values, f"The axis {name!r}")
         if axis.ndim != 1:
-            raise ValueError(
+            raise InputValueError(
                 f"The axis {name!r} must be a 1-D array, but has shape {axis.shape}. "
                 "To set one value, use model.with_parameters or model.with_initial."
             )
         if not axis.size:
-            raise ValueError(f"The axis {name!r} is empty.")
+            raise InputValueError(f"The axis {name!r} is empty.")
         if axis_name(name) in map(axis_name, axes):
-            raise ValueError(f"Two axes would both be called {axis_name(name)!r}.")
+            raise InputValueError(f"Two axes would both be called {axis_name(name)!r}.")
         axes[name] = axis
     if len(axes) > MAX_AXES:
-        raise ValueError(f"A grid may have {MAX_AXES} axes, not {len(axes)}. Sample the space and use classify.")
+        raise InputValueError(f"A grid may have {MAX_AXES} axes, not {len(axes)}. Sample the space and use classify.")
     _check_state_axes(model, axes)
     return Plan(model, axes, tuple(len(axis) for axis in axes.values()))
 
@@ -120,7 +121,7 @@ def scattered_plan(model: Model, parameters: Mapping[str, Any] | None, initial: 
     """Runs from equally long arrays. A single value holds for every run; with only those there is no dimension."""
     layout = checked_model(model)._equations.layout
     if parameters is not None and not isinstance(parameters, Mapping):
-        raise TypeError(f"`parameters` must be a dict of equally long arrays, not {type(parameters).__name__}.")
+        raise InputTypeError(f"`parameters` must be a dict of equally long arrays, not {type(parameters).__name__}.")
     given = dict(parameters or {})
     starts = None
     if isinstance(initial, Mapping):
@@ -131,7 +132,7 @@ def scattered_plan(model: Model, parameters: Mapping[str, Any] | None, initial: 
     elif initial is not None:
         starts, count = finite_array(initial, "`initial`"), len(model.states)
         if starts.ndim not in (1, 2) or starts.shape[-1] != count:
-            raise ValueError(f"`initial` must have shape (runs, {count}) or ({count},), not {starts.shape}.")
+            raise InputValueError(f"`initial` must have shape (runs, {count}) or ({count},), not {starts.shape}.")
         check_starts(model._equations, starts)
         if starts.ndim == 1:
             model, starts = model.with_initial(starts), None
@@ -144,7 +145,7 @@ def scattered_plan(model: Model, parameters: Mapping[str, Any] | None, initial: 
         elif array.shape[1:] == shape:
             values[name] = array
         else:
-            raise ValueError(f"{name!r} needs one value of shape {shape}, or one for each run, not {array.shape}.")
+            raise InputValueError(f"{name!r} needs one value of shape {shape}, or one for each run, not {array.shape}.")
     states = {name: fixed.pop(name) for name in model.states if name in fixed}
     model = model.with_parameters(**fixed).with_initial(states)  # type: ignore[arg-type]
     lengths = {name: len(array) for name, array in values.items()} | (
@@ -152,9 +153,11 @@ def scattered_plan(model: Model, parameters: Mapping[str, Any] | None, initial: 
     )
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise ValueError(f"Scattered runs need equally long arrays, but {listed}. For all combinations, use a grid.")
+        raise InputValueError(
+            f"Scattered runs need equally long arrays, but {listed}. For all combinations, use a grid."
+        )
     if 0 in lengths.values():
-        raise ValueError(f"There are no runs: {next(iter(lengths))!r} is empty.")
+        raise InputValueError(f"There are no runs: {next(iter(lengths))!r} is empty.")
     if starts is not None:
         for name, value in states.items():
             starts[:, model.states.index(name)] = value
@@ -170,7 +173,7 @@ def check_memory(runs: int, bytes_per_run: float, advice: str) -> None:
         total = 64 * 2**30  # the system does not say, so refuse only what is far too large
     needed = runs * bytes_per_run
     if needed > MEMORY_SHARE * total:
-        raise ValueError(
+        raise InputValueError(
             f"The result for {runs:,} runs would need {needed / 2**30:,.0f} GiB, too large for this machine's "
             f"memory ({total / 2**30:.0f} GiB). {advice}"
         )

@@ -4,6 +4,8 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
+from ecoexplore.errors import InputTypeError
+
 
 def _is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -13,7 +15,7 @@ def _is_watched() -> bool:
 def progress_bar(progress: bool | None, total: int, words: str) -> Iterator[Callable[[int], None]]:
     """A function to call with each amount of work done. With `progress=None` it shows where somebody is looking."""
     if progress is not None and not isinstance(progress, bool):
-        raise TypeError(f"`progress` must be True, False or None, not {progress!r}.")
+        raise InputTypeError(f"`progress` must be True, False or None, not {progress!r}.")
     if not (_is_watched() if progress is None else progress):
         yield lambda done: None
         return

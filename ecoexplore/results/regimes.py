@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ecoexplore.attractors.labels import Kind
+from ecoexplore.errors import InputValueError
 from ecoexplore.results.flags import flag_attributes
 
 
@@ -69,9 +70,11 @@ def regime_attributes(table: Sequence[Regime], states: Sequence[str]) -> dict[st
 def regime_table(result: xr.Dataset) -> tuple[xr.DataArray, list[Regime]]:
     """`regimes(result)`, and the regime that each of its codes stands for."""
     if not isinstance(result, xr.Dataset) or "kind" not in result or "survives" not in result:
-        raise ValueError("Regimes need a Dataset with `kind` and `survives`, such as a result of sweep or classify.")
+        raise InputValueError(
+            "Regimes need a Dataset with `kind` and `survives`, such as a result of sweep or classify."
+        )
     if "state" not in result["survives"].dims:
-        raise ValueError("Regimes need every state: select a state after working them out, not before.")
+        raise InputValueError("Regimes need every state: select a state after working them out, not before.")
     # Joins and masks turn the labels into floats, with NaN where there is no run.
     kind, survives = xr.broadcast(result["kind"].fillna(0), result["survives"].fillna(0), exclude=["state"])
     if "attractor" not in kind.dims:

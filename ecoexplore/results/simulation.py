@@ -11,6 +11,7 @@ from ecoexplore.engine.field import observed
 from ecoexplore.engine.sampling import sample
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.engine.workers import in_parallel, placement
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.parameters import finite_array
 from ecoexplore.results.chunks import chunks
@@ -27,9 +28,11 @@ def checked_times(times: Any) -> np.ndarray:
     """The times as an array, once they are known to be usable."""
     array = finite_array(times, "`times`")
     if array.ndim != 1 or not array.size:
-        raise ValueError(f"`times` must be a 1-D array such as np.linspace(0, 100, 1001), but has shape {array.shape}.")
+        raise InputValueError(
+            f"`times` must be a 1-D array such as np.linspace(0, 100, 1001), but has shape {array.shape}."
+        )
     if (np.diff(array) < 0).any():
-        raise ValueError("`times` must be in increasing order.")
+        raise InputValueError("`times` must be in increasing order.")
     return array
 
 
@@ -68,7 +71,9 @@ def simulate(
     plan, times, places = scattered_plan(model, parameters, initial), checked_times(times), placement(devices, workers)
     if grid is not None:
         if plan.shape:
-            raise ValueError("Give either a grid or scattered runs. Beside a grid, each value must be a single one.")
+            raise InputValueError(
+                "Give either a grid or scattered runs. Beside a grid, each value must be a single one."
+            )
         plan = grid_plan(plan.model, grid)
     equations = model._equations
     states, observables = len(equations.states), len(equations.observables)

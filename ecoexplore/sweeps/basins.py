@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.engine.settings import checked_settings
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.results.datasets import dataset, label_variables
 from ecoexplore.results.grids import Plan, check_memory, grid_plan
@@ -101,10 +102,12 @@ def basins(
 def _check_axes(plan: Plan) -> None:
     states = plan.model.states
     if not plan.values:
-        raise ValueError(f"basins needs a grid of initial values, such as {{{states[0]!r}: np.linspace(0, 1, 100)}}.")
+        raise InputValueError(
+            f"basins needs a grid of initial values, such as {{{states[0]!r}: np.linspace(0, 1, 100)}}."
+        )
     for name in plan.values:
         if name not in states:
-            raise ValueError(
+            raise InputValueError(
                 f"{name!r} is a parameter, but the axes of basins are states ({', '.join(states[:8])}). "
                 "Set it with model.with_parameters, or vary it with sweep(..., starts=16)."
             )

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ecoexplore.engine.workers import current_device, in_parallel, placement
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 
 # Tasks queued for each of a cluster's threads, so that none waits for the network.
@@ -67,7 +68,7 @@ class Cluster(Crew):
         try:
             self._packed(model)
         except (TypeError, AttributeError, pickle.PicklingError) as error:
-            raise TypeError(
+            raise InputTypeError(
                 f"The model cannot be sent to Dask's workers: {error}. Its functions may refer to numbers, arrays "
                 "and other functions, but not to open files, locks and the like."
             ) from error
@@ -143,12 +144,14 @@ def checked_crew(model: Model, client: Any, devices: Any, workers: int | None) -
     if client is None:
         return Threads(placement(devices, workers))
     if not all(hasattr(client, name) for name in ("submit", "nthreads", "cancel")):
-        raise TypeError(
+        raise InputTypeError(
             f"`client` must be a dask.distributed.Client, not {type(client).__name__}. "
             "Wrap a cluster or a scheduler's address: Client(cluster)."
         )
     if client.status in ("closing", "closed"):
-        raise ValueError("The Dask client is closed. Make a new one.")
+        raise InputValueError("The Dask client is closed. Make a new one.")
     if devices is not None or workers is not None:
-        raise ValueError("With `client`, the cluster sets the workers and their devices. Drop `devices` and `workers`.")
+        raise InputValueError(
+            "With `client`, the cluster sets the workers and their devices. Drop `devices` and `workers`."
+        )
     return Cluster(client, model)

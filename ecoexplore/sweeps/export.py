@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.results.files import checked_output, replacing
 from ecoexplore.results.flags import flag_words
 from ecoexplore.results.regimes import regimes
@@ -40,9 +41,11 @@ def to_csv(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         ValueError, TypeError: If `result` is not a Dataset with variables, or the file cannot be written.
     """
     if not isinstance(result, xr.Dataset):
-        raise TypeError(f"to_csv takes a result, which is a Dataset, not {type(result).__name__}. Try ds[['kind']].")
+        raise InputTypeError(
+            f"to_csv takes a result, which is a Dataset, not {type(result).__name__}. Try ds[['kind']]."
+        )
     if not result.data_vars:
-        raise ValueError("The Dataset has no variables to write.")
+        raise InputValueError("The Dataset has no variables to write.")
     target = checked_output(path)
     is_basins = "basin" in result and "attractor" in result.dims
     result = result.drop_vars("orbit", errors="ignore") if is_basins else result

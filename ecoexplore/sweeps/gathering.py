@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.results.datasets import dataset
 from ecoexplore.results.grids import Plan, check_memory
 from ecoexplore.results.progress import progress_bar
@@ -54,7 +55,7 @@ def check_size(plan: Plan, store: Any, slots: float = 1) -> None:
     if store is None:
         check_memory(plan.size, slots * cell_bytes(plan), STORE_ADVICE)
     if plan.size > MAX_CELLS:
-        raise ValueError(
+        raise InputValueError(
             f"The grid has {plan.size:.2g} cells, too large even for a store. The limit is {MAX_CELLS:.0e}."
         )
 

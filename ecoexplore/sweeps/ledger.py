@@ -12,6 +12,8 @@ from pathlib import Path
 
 import filelock
 
+from ecoexplore.errors import InputValueError
+
 FOLDER = "ledger"
 MARKER = f"{FOLDER}~done~"
 # A draft's file is named by its path in the store, with ~ for the separator.
@@ -36,7 +38,7 @@ class Ledger:
         try:
             lock.acquire()
         except filelock.Timeout:
-            raise ValueError(
+            raise InputValueError(
                 f"Another process is writing to the store {str(self.root)!r} and holds its lock. "
                 "Wait for it or stop it; the same call then resumes."
             ) from None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecoexplore.engine.settings import Settings
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, check_starts, checked_range
 from ecoexplore.model.names import unknown_name
 from ecoexplore.model.parameters import finite_array
@@ -66,26 +67,28 @@ class Search:
 def checked_starts(model: Model, starts: Any) -> int | np.ndarray:
     """A count, or an array (starts, states)."""
     if isinstance(starts, bool | np.bool_ | float | str):
-        raise TypeError(f"`starts` must be a whole number or an array with a start in each row, not {starts!r:.60}.")
+        raise InputTypeError(
+            f"`starts` must be a whole number or an array with a start in each row, not {starts!r:.60}."
+        )
     if isinstance(starts, int | np.integer):
         checked: Any = int(starts)
     else:
         checked, states = finite_array(starts, "`starts`"), len(model.states)
         if checked.ndim != 2 or checked.shape[1] != states:
-            raise ValueError(f"An array of `starts` must have shape (starts, {states}), not {checked.shape}.")
+            raise InputValueError(f"An array of `starts` must have shape (starts, {states}), not {checked.shape}.")
         check_starts(model._equations, checked)
     count = checked if isinstance(checked, int) else len(checked)
     if not 1 <= count <= MAX_STARTS:
-        raise ValueError(f"There must be from 1 to {MAX_STARTS:,} `starts`, not {count:,}.")
+        raise InputValueError(f"There must be from 1 to {MAX_STARTS:,} `starts`, not {count:,}.")
     return checked
 
 
 def checked_seed(seed: Any) -> int:
     """The seed of the sample."""
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer):
-        raise TypeError(f"`seed` must be a whole number, not {seed!r:.60}.")
+        raise InputTypeError(f"`seed` must be a whole number, not {seed!r:.60}.")
     if seed < 0:
-        raise ValueError(f"`seed` must not be negative, but is {seed}.")
+        raise InputValueError(f"`seed` must not be negative, but is {seed}.")
     return int(seed)
 
 
@@ -94,13 +97,13 @@ def checked_box(plan: Plan, box: Any) -> Box:
     model = plan.model
     if box is not None and not isinstance(box, Mapping):
         example = f"{{{model.states[0]!r}: (0.01, 10, 'log')}}"
-        raise TypeError(f"`box` must be a dict of ranges by state, such as {example}, not {type(box).__name__}.")
+        raise InputTypeError(f"`box` must be a dict of ranges by state, such as {example}, not {type(box).__name__}.")
     ranges = {}
     for name, given in (box or {}).items():
         if name not in model.states:
             raise unknown_name(name, model.states, "state")
         if name in plan.values:
-            raise ValueError(f"{name!r} is an axis of the grid, which sets its start. Leave it out of `box`.")
+            raise InputValueError(f"{name!r} is an axis of the grid, which sets its start. Leave it out of `box`.")
         ranges[name] = checked_range(name, given)
         check_starts(model._equations, np.where(np.equal(model.states, name), ranges[name].low, 0))
     return {name: ranges[name] for name in model.states if name in ranges}

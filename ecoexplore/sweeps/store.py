@@ -15,6 +15,7 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.results.files import replacing
 from ecoexplore.results.grids import Plan
 from ecoexplore.results.names import axis_name
@@ -27,7 +28,7 @@ try:
     from numcodecs import blosc
     from zarr.codecs import BloscCodec
 except ImportError as error:
-    raise ValueError("`store` needs Zarr, which is an extra: pip install 'ecoexplore[store]'.") from error
+    raise InputValueError("`store` needs Zarr, which is an extra: pip install 'ecoexplore[store]'.") from error
 
 RECORD, PROBES = "record.json", "probes.npz"
 # The last step of every store.
@@ -100,17 +101,21 @@ class Store(Sheet):
 def checked_path(store: Any) -> Path:
     """Where a store is or may be made."""
     if not isinstance(store, str | os.PathLike):
-        raise TypeError(f"`store` must be a folder's path, such as 'run.zarr', not {type(store).__name__}.")
+        raise InputTypeError(f"`store` must be a folder's path, such as 'run.zarr', not {type(store).__name__}.")
     text = os.fspath(store)
     if not text or "://" in text:
-        raise ValueError(f"`store` must be a path on a mounted file system, such as 'run.zarr', not {text!r}.")
+        raise InputValueError(f"`store` must be a path on a mounted file system, such as 'run.zarr', not {text!r}.")
     root = Path(text).expanduser().resolve()
     if not root.parent.is_dir():
-        raise ValueError(f"Cannot make the store {text!r}: the folder {str(root.parent)!r} does not exist. Create it.")
+        raise InputValueError(
+            f"Cannot make the store {text!r}: the folder {str(root.parent)!r} does not exist. Create it."
+        )
     if not _is_vacant(root) and not (root / ledger.FOLDER / RECORD).is_file():
-        raise ValueError(f"{text!r} exists and is not an ecoexplore store, so it was left alone. Choose another name.")
+        raise InputValueError(
+            f"{text!r} exists and is not an ecoexplore store, so it was left alone. Choose another name."
+        )
     if root == Path.cwd() and _is_vacant(root):
-        raise ValueError("The store cannot be the current folder. Name a new one, such as 'run.zarr'.")
+        raise InputValueError("The store cannot be the current folder. Name a new one, such as 'run.zarr'.")
     return root
 
 
@@ -121,7 +126,7 @@ def stored_record(root: Path) -> dict[str, Any] | None:
     with _reading(root):
         content = json.loads((root / ledger.FOLDER / RECORD).read_text())
         if not isinstance(content["sweep"]["setting"], dict) or min(map(int, content["tile"]), default=1) < 1:
-            raise ValueError("its record is not in the expected form")
+            raise InputValueError("its record is not in the expected form")
     return content
 
 
@@ -168,7 +173,7 @@ def _is_vacant(root: Path) -> bool:
 
 def _check_writable(root: Path, folder: Path) -> None:
     if not os.access(folder, os.W_OK | os.X_OK):
-        raise ValueError(f"Cannot write the store {str(root)!r}: permission is denied.")
+        raise InputValueError(f"Cannot write the store {str(root)!r}: permission is denied.")
 
 
 @contextlib.contextmanager
@@ -185,7 +190,7 @@ def _reading(root: Path) -> Iterator[None]:
         RecursionError,
         zipfile.BadZipFile,
     ) as error:
-        raise ValueError(
+        raise InputValueError(
             f"The store {str(root)!r} is damaged ({error!r:.200}) and was left alone. Choose another name."
         ) from error
 
@@ -206,7 +211,7 @@ def _recognised(root: Path, plan: Plan, record: Mapping[str, Any]) -> Shape:
         found = recognition.changed_functions(plan, kept_probes)
     if found:
         listed = "; ".join(found[:SHOWN_DIFFERENCES])
-        raise ValueError(
+        raise InputValueError(
             f"The store {str(root)!r} holds a different sweep, so it was left alone. It differs in {listed}. "
             "Repeat the first call to resume it, or choose another name."
         )

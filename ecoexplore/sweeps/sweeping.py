@@ -11,6 +11,7 @@ import xarray as xr
 
 from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.engine.settings import Settings, checked_settings
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.results.classification import label_plan
 from ecoexplore.results.datasets import dataset, label_variables
@@ -84,10 +85,10 @@ def sweep(
     plan, settings, seed = grid_plan(model, grid), checked_settings(solver, rtol, effort), checked_seed(seed)
     crew = checked_crew(model, client, devices, workers)
     if not isinstance(refine, bool | np.bool_):
-        raise TypeError(f"`refine` must be True or False, not {refine!r:.60}.")
+        raise InputTypeError(f"`refine` must be True or False, not {refine!r:.60}.")
     starts, given = None if starts is None else checked_starts(model, starts), checked_box(plan, box)
     if given and not isinstance(starts, int):
-        raise ValueError("`box` says where to sample the starts, so it needs their number, as in starts=16.")
+        raise InputValueError("`box` says where to sample the starts, so it needs their number, as in starts=16.")
     gathering.check_size(plan, store, 1 if starts is None else USUAL_SLOTS)
     earlier = gathering.earlier_settings(store)
     check_classifiable(model._equations, model._vector, model.initial)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.engine.settings import checked_settings
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.results.datasets import attributes, model_coords
 from ecoexplore.results.grids import checked_model
@@ -96,17 +97,19 @@ def bifurcations(
 def check_cycles(family: Family, cycles: Any, verb: str) -> None:
     """Refuse a bad `cycles` option, and a model that has neither equilibria nor the cycles that were asked for."""
     if not isinstance(cycles, bool | np.bool_):
-        raise TypeError(f"`cycles` must be True or False, not {cycles!r:.60}.")
+        raise InputTypeError(f"`cycles` must be True or False, not {cycles!r:.60}.")
     check_classifiable(family.equations, family.model._vector, family.model.initial)
     if family.equations.forced and not cycles:
-        raise ValueError(f"A forced model has cycles and no equilibria, so `{verb}` needs cycles=True.")
+        raise InputValueError(f"A forced model has cycles and no equilibria, so `{verb}` needs cycles=True.")
 
 
 def one_parameter(model: Model, name: str, span: Any) -> Family:
     """The family of a verb's first three arguments."""
     checked_model(model)
     if not isinstance(name, str):
-        raise TypeError(f"Give one parameter's name and its range, as in (model, 'K', (0.1, 15)), not {name!r:.60}.")
+        raise InputTypeError(
+            f"Give one parameter's name and its range, as in (model, 'K', (0.1, 15)), not {name!r:.60}."
+        )
     return Family(model, {name: span})
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ecoexplore.engine.settings import checked_settings
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.results.datasets import attributes, text_coordinate
 from ecoexplore.results.grids import checked_model
@@ -53,9 +54,11 @@ def boundaries(
     """
     checked_model(model)
     if not isinstance(ranges, Mapping):
-        raise TypeError(f"Give the ranges as a dict such as {{'K': (1, 5), 'm': (0, 1)}}, not {type(ranges).__name__}.")
+        raise InputTypeError(
+            f"Give the ranges as a dict such as {{'K': (1, 5), 'm': (0, 1)}}, not {type(ranges).__name__}."
+        )
     if len(ranges) != 2:
-        raise ValueError(f"`boundaries` needs two parameters, not {len(ranges)}. For one, use `bifurcations`.")
+        raise InputValueError(f"`boundaries` needs two parameters, not {len(ranges)}. For one, use `bifurcations`.")
     check_autonomous(model._equations, "boundaries")
     family = Family(model, ranges)
     check_cycles(family, cycles, "boundaries")

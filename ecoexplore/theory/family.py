@@ -8,6 +8,7 @@ import numpy as np
 
 from ecoexplore.engine.field import INSIDE, flushed
 from ecoexplore.engine.kernels import batched
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model, checked_range
 from ecoexplore.results.grids import Plan, grid_plan
 from ecoexplore.theory.steady import Steady, typical_sizes
@@ -35,7 +36,7 @@ class Family:
         self.low, self.high = np.array(list(ends.values())).T
         for name, low, high in zip(self.names, self.low, self.high):
             if not NARROWEST * max(-low, high) <= high - low < np.inf:
-                raise ValueError(f"The range of {name!r}, ({low}, {high}), is too narrow or too wide to follow.")
+                raise InputValueError(f"The range of {name!r}, ({low}, {high}), is too narrow or too wide to follow.")
         sides = np.sign(self.low) * np.sign(self.high)
         self._floor = np.select([sides == 0, sides < 0], [NEAR_ZERO, AROUND_ZERO]) * (self.high - self.low)
         self.directions = np.zeros((len(ends), self.equations.layout.size))

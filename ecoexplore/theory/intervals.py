@@ -11,6 +11,7 @@ import xarray as xr
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.engine.workers import placement
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.results.datasets import attributes, text_coordinate
 from ecoexplore.results.flags import enum_attributes
@@ -80,10 +81,10 @@ def intervals(
     if diagram is None:
         diagram = bifurcations(model, name, span, solver=solver, effort=effort, seed=seed, progress=progress)
     elif not isinstance(diagram, xr.Dataset) or diagram.attrs.get("verb") != "bifurcations":
-        raise TypeError("`diagram` must be a result of `bifurcations`.")
+        raise InputTypeError("`diagram` must be a result of `bifurcations`.")
     for key in ("model", "parameters", "parameter", "low", "high"):
         if diagram.attrs[key] != attrs[key]:
-            raise ValueError(f"`diagram` belongs to another call: its attribute {key!r} differs. Leave it out.")
+            raise InputValueError(f"`diagram` belongs to another call: its attribute {key!r} differs. Leave it out.")
     options = {"solver": solver, "rtol": rtol, "devices": devices, "workers": workers}
     options |= {"starts": starts, "seed": seed, "progress": progress}
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecoexplore.engine.field import INSIDE, flushed, rates
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.names import unknown_name
 from ecoexplore.theory.steady import Steady
 
@@ -27,7 +28,9 @@ def checked_faces(states: Sequence[str], faces: Any) -> np.ndarray | None:
     if faces is None:
         return None
     if not isinstance(faces, list | tuple) or not faces or not all(isinstance(f, list | tuple | set) for f in faces):
-        raise TypeError(f"`faces` must be a list of lists of states, such as [{list(states[:2])}], not {faces!r:.80}.")
+        raise InputTypeError(
+            f"`faces` must be a list of lists of states, such as [{list(states[:2])}], not {faces!r:.80}."
+        )
     for name in (name for face in faces for name in face if name not in states):
         raise unknown_name(name, states, "state")
     return np.array([[name in face for name in states] for face in faces])
@@ -38,7 +41,7 @@ def lattice(steady: Steady, chosen: np.ndarray | None = None) -> Lattice:
     size = steady.size
     if not steady.equations.positive:
         if chosen is not None:
-            raise ValueError("A model with domain='real' has no faces. Leave `faces` out.")
+            raise InputValueError("A model with domain='real' has no faces. Leave `faces` out.")
         return Lattice(np.ones((1, size), bool), np.full((1, size), -1))
     present = np.unique(
         np.concatenate([_faces(steady, p) for p in steady.probes]) if chosen is None else chosen, axis=0
@@ -64,7 +67,7 @@ def _faces(steady: Steady, p: np.ndarray) -> np.ndarray:
                     known[row.tobytes()] = row
                     found.append(row)
             if len(known) > MAX_FACES:
-                raise ValueError(
+                raise InputValueError(
                     f"This model has more than {MAX_FACES} invariant faces, too many to search. Name those that "
                     f"matter by the states present on each, as in faces=[{list(steady.equations.states[:2])}], "
                     "or use sweep(..., starts=) for the stable equilibria."

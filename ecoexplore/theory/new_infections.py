@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.symbolic import symbolic_form, to_jax
 
@@ -22,7 +23,7 @@ def guessed_new_infections(model: Model, at: list[int], sizes: np.ndarray) -> tu
     try:
         form = symbolic_form(model)
     except ValueError as error:
-        raise ValueError(f"{error} {_ADVICE}") from None
+        raise InputValueError(f"{error} {_ADVICE}") from None
     states = list(form.states.values())
     sick = [states[i] for i in at]
     # A parameter that is zero now may not be so elsewhere on the grid.
@@ -43,7 +44,7 @@ def guessed_new_infections(model: Model, at: list[int], sizes: np.ndarray) -> tu
 
     new = [sympy.Add(*(term for term in gains[state] if not is_move(term, state))) for state in sick]
     if not any(each != 0 for each in new):
-        raise ValueError(f"No term of the infected states' equations looks like a new infection. {_ADVICE}")
+        raise InputValueError(f"No term of the infected states' equations looks like a new infection. {_ADVICE}")
     return to_jax(new, form), "; ".join(f"{state.name}: {each}" for state, each in zip(sick, new))
 
 

@@ -14,6 +14,7 @@ from ecoexplore.engine.field import flushed, inside, linearised, rates
 from ecoexplore.engine.kernels import batched
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.engine.workers import in_parallel, placement
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.names import checked_names, unknown_name
 from ecoexplore.model.tracing import Traced
@@ -70,7 +71,7 @@ def reproduction_number(
     scale, sick = typical_sizes(y), np.isin(np.arange(size), at)
     absent = unfed(equations, np.broadcast_to(scale, y.shape), p, np.tile(sick, (len(p), 1))).all(axis=0)
     if fed := [name for name, wrong in zip(model.states, sick & ~absent) if wrong]:
-        raise ValueError(
+        raise InputValueError(
             f"There is no disease-free state: {', '.join(fed)} is fed even when all of `infected` are zero. "
             "List every infected state, latent ones included, and leave out any inflow of infected."
         )
@@ -112,19 +113,19 @@ def reproduction_number(
 
 def _positions(model: Model, infected: Sequence[str]) -> list[int]:
     if isinstance(infected, Mapping):
-        raise TypeError(
+        raise InputTypeError(
             "The second argument is the list of infected states, such as ['E', 'I']. The grid is the third."
         )
     names = checked_names([infected] if isinstance(infected, str) else infected, "infected state")
     if not names:
-        raise ValueError("`infected` must name at least one state.")
+        raise InputValueError("`infected` must name at least one state.")
     for name in names:
         if name not in model.states:
             raise unknown_name(name, model.states, "state")
     if model.domain != "positive":
-        raise ValueError("`reproduction_number` needs a model with domain='positive'.")
+        raise InputValueError("`reproduction_number` needs a model with domain='positive'.")
     if model._equations.time_dependent:
-        raise ValueError(
+        raise InputValueError(
             "`reproduction_number` needs a model that does not depend on t. Under periodic forcing, the sign of the "
             "rate from `invasion_rates` tells whether the disease spreads."
         )
@@ -134,13 +135,13 @@ def _positions(model: Model, infected: Sequence[str]) -> list[int]:
 def _birth_matrices(model: Model, function: Any, at: list[int]) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """F, as a function of rows of states and flat parameters."""
     if not callable(function):
-        raise TypeError(f"`new_infections` must be a function (t, y, p), not {type(function).__name__}.")
+        raise InputTypeError(f"`new_infections` must be a function (t, y, p), not {type(function).__name__}.")
     equations = model._equations
 
     def gains(y: Any, p: Any) -> Any:
         result = jnp.atleast_1d(jnp.asarray(function(0.0, y, equations.values(p)), float))
         if result.shape != (len(at),):
-            raise ValueError(
+            raise InputValueError(
                 f"it returned shape {result.shape}, but must return one rate for each of the {len(at)} infected states."
             )
         return result

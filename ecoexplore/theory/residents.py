@@ -16,6 +16,7 @@ from ecoexplore.engine.field import INSIDE, flushed, inside, linearised, periods
 from ecoexplore.engine.sampling import sample
 from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.workers import in_parallel
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.results.grids import check_memory, grid_plan
 from ecoexplore.results.progress import progress_bar
@@ -65,9 +66,11 @@ class Boundary:
         self.plan, self.settings, self.seed = grid_plan(model, grid), settings, seed
         self.equations = equations = model._equations
         if not equations.positive:
-            raise ValueError(f"`{verb}` is about states that die out, so it needs a model with domain='positive'.")
+            raise InputValueError(f"`{verb}` is about states that die out, so it needs a model with domain='positive'.")
         if equations.time_dependent and not equations.forced:
-            raise ValueError(f"`{verb}` needs a model that does not depend on t, or that states its forcing `period`.")
+            raise InputValueError(
+                f"`{verb}` needs a model that does not depend on t, or that states its forcing `period`."
+            )
         size, advice = len(model.states), "Use a coarser grid."
         check_memory(self.plan.size, 8 * (equations.layout.size + size * (size + 16)), advice)
         self.p, self.y = self.plan.arrays()
@@ -76,7 +79,7 @@ class Boundary:
             try:
                 faces = lattice(self.steady)
             except ValueError:
-                raise ValueError(
+                raise InputValueError(
                     f"`{verb}` must look at every invariant face, and this model has more than {MAX_FACES}. "
                     "Use sweep(..., starts=) to see which states survive."
                 ) from None

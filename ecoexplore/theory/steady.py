@@ -8,6 +8,7 @@ import numpy as np
 
 from ecoexplore.attractors.totals import CONSERVED
 from ecoexplore.engine.field import INSIDE, flushed, linearised, rates
+from ecoexplore.errors import InputValueError
 from ecoexplore.model.equations import Equations
 
 # Far above INSIDE and far below any population: one absent state alone comes in this far.
@@ -17,7 +18,7 @@ ALONE = 1e-100
 def check_autonomous(equations: Equations, verb: str) -> None:
     """Refuse a model whose rates depend on time."""
     if equations.time_dependent:
-        raise ValueError(
+        raise InputValueError(
             f"`{verb}` needs a model that does not depend on t, since a forced one has no equilibria. "
             "Remove the forcing, or use `sweep` or `intervals`."
         )

@@ -19,6 +19,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
+from ecoexplore.errors import InputTypeError, InputValueError
+
 MAX_TIME_LIMIT = 7 * 24 * 3600  # the system's timers overflow somewhere beyond this
 # The share of the time left that one attempt may use, so that a hard one leaves some for those after it.
 ATTEMPT_SHARE = 0.4
@@ -37,9 +39,9 @@ class Outcome(NamedTuple):
 def checked_time_limit(seconds: Any) -> float:
     """A user's time limit, in seconds."""
     if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real):
-        raise TypeError(f"`time_limit` must be a number of seconds, not {seconds!r:.60}.")
+        raise InputTypeError(f"`time_limit` must be a number of seconds, not {seconds!r:.60}.")
     if math.isnan(seconds) or not 0 < float(seconds) <= MAX_TIME_LIMIT:
-        raise ValueError(f"`time_limit` must be above 0 and at most {MAX_TIME_LIMIT} seconds, not {seconds}.")
+        raise InputValueError(f"`time_limit` must be above 0 and at most {MAX_TIME_LIMIT} seconds, not {seconds}.")
     return float(seconds)
 
 

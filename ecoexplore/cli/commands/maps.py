@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from ecoexplore.cli import inputs, options, outputs
+from ecoexplore.errors import InputValueError
 
 COUNT = 128  # values along an axis that gives no count: borders look smooth at a journal's column width
 
@@ -44,9 +45,11 @@ def regime_map(
     grid = inputs.grid_from(chosen, vary, COUNT, plane=True)
     inputs.check_apart(values, grid)
     if len(grid) > 2:
-        raise ValueError(f"A map has one or two axes, not {len(grid)}. For more, use `ecoexplore sweep`, then `plot`.")
+        raise InputValueError(
+            f"A map has one or two axes, not {len(grid)}. For more, use `ecoexplore sweep`, then `plot`."
+        )
     if curves and len(grid) != 2:
-        raise ValueError("--curves needs two axes. Along one parameter, use `ecoexplore bifurcations`.")
+        raise InputValueError("--curves needs two axes. Along one parameter, use `ecoexplore bifurcations`.")
     output = output or f"{outputs.file_stem(chosen.name)}_map.png"
     outputs.check_outputs(output, save)
     inputs.check_drawable(grid)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ecoexplore.cli import inputs, options, outputs
+from ecoexplore.errors import InputValueError
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -114,7 +115,7 @@ def _target(file: str, suffixes: tuple[str, ...], force: bool) -> "Path":
 
     target = checked_output(file, suffixes)
     if target.exists() and not force:
-        raise ValueError(f"{file!r} exists already. Choose another name, or replace it with --force.")
+        raise InputValueError(f"{file!r} exists already. Choose another name, or replace it with --force.")
     return target
 
 

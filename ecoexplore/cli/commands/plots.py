@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ecoexplore.cli import inputs, options, outputs
+from ecoexplore.errors import InputValueError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,7 +77,9 @@ def plot(
                 keywords["boundaries"] = borders.load()
         if name in ("regime_map", "heatmap") and len(axes := _axes(part)) > 2:
             slices = " ".join(f"--at {axis}={part[dim].values[0]:g}" for axis, dim in list(axes.items())[2:])
-            raise ValueError(f"The result has {len(axes)} axes: {', '.join(axes)}. Slice all but two, as in {slices}")
+            raise InputValueError(
+                f"The result has {len(axes)} axes: {', '.join(axes)}. Slice all but two, as in {slices}"
+            )
         outputs.write_figure(lambda: draw(part, **keywords), output)
 
 
@@ -97,7 +100,7 @@ def _sliced(result: "xr.Dataset", at: Sequence[str] | None) -> "xr.Dataset":
         values = result[dim].values
         margin = (values.max() - values.min()) / (len(values) - 1) / 2
         if not values.min() - margin <= value <= values.max() + margin:
-            raise ValueError(f"--at {name}={text} is outside its axis, from {values.min():g} to {values.max():g}.")
+            raise InputValueError(f"--at {name}={text} is outside its axis, from {values.min():g} to {values.max():g}.")
         result = result.isel({dim: int(abs(values - value).argmin())})
         print(f"Sliced at {name} = {float(result[dim]):g}")
     return result
@@ -111,7 +114,7 @@ def _suited(result: "xr.Dataset", periods: bool) -> str:
     if "kind" in result.data_vars:
         return "bifurcation_diagram" if count == 1 and not periods else "regime_map"
     if count < 2:
-        raise ValueError("No figure suits this result. `ecoexplore info` says what it holds.")
+        raise InputValueError("No figure suits this result. `ecoexplore info` says what it holds.")
     return "heatmap"
 
 
@@ -123,7 +126,9 @@ def _keywords(figure: str, accepted: Any, given: dict[str, Any]) -> dict[str, An
         keywords["state"] = keywords["state"][0]
     for key in keywords:
         if key not in accepted:
-            raise ValueError(f"{OPTIONS[key]} means nothing for a {figure}. Leave it out, or choose another --figure.")
+            raise InputValueError(
+                f"{OPTIONS[key]} means nothing for a {figure}. Leave it out, or choose another --figure."
+            )
     return keywords
 
 

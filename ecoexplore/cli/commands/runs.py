@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ecoexplore.cli import inputs, options, outputs
+from ecoexplore.errors import InputValueError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,9 +44,9 @@ def simulate(
     from ecoexplore.plot import selection, trajectories
 
     if not 0 < until < math.inf:
-        raise ValueError(f"--until must be a time above 0, not {until}.")
+        raise InputValueError(f"--until must be a time above 0, not {until}.")
     if not 2 <= points <= inputs.MAX_COUNT:
-        raise ValueError(f"--points must be from 2 to {inputs.MAX_COUNT:,}, not {points}.")
+        raise InputValueError(f"--points must be from 2 to {inputs.MAX_COUNT:,}, not {points}.")
     chosen = inputs.model_from(model, values)
     grid = inputs.grid_from(chosen, vary, RUNS)
     inputs.check_apart(values, grid)
@@ -53,7 +54,7 @@ def simulate(
     default = chosen.states[: 3 - log] if phase else chosen.states
     names = selection.chosen(states, [*chosen.states, *chosen.observables], default)
     if phase and not 2 <= len(set(names)) == len(names) <= 3 - log:
-        raise ValueError(f"--phase needs two states, or three without --log, not {', '.join(names)}.")
+        raise InputValueError(f"--phase needs two states, or three without --log, not {', '.join(names)}.")
     output = output or f"{outputs.file_stem(chosen.name)}_run.png"
     outputs.check_outputs(output, save)
     settings = inputs.keywords(solver=solver, rtol=rtol, effort=effort)

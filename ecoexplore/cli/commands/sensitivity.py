@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ecoexplore.cli import inputs, options, outputs
+from ecoexplore.errors import InputValueError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -72,7 +73,7 @@ def sensitivity(
     ranged = {"--range": ranges, "--factor": factor, "--samples": samples, "--seed": seed}
     for option, given in (local if whole else ranged).items():
         if given is not None:
-            raise ValueError(f"{option} {'does not go with' if whole else 'needs'} --global.")
+            raise InputValueError(f"{option} {'does not go with' if whole else 'needs'} --global.")
     if measure not in MEASURES:
         raise unknown_name(measure, MEASURES, "measure")
     if state is not None and state not in (known := [*chosen.states, *chosen.observables]):
@@ -81,7 +82,7 @@ def sensitivity(
     inputs.check_apart(values, grid)
     if output is not None:
         if len(grid) > 2:
-            raise ValueError(f"A figure has one or two axes, not {len(grid)}. Leave out --output, and use --save.")
+            raise InputValueError(f"A figure has one or two axes, not {len(grid)}. Leave out --output, and use --save.")
         inputs.check_drawable(grid)
     outputs.check_outputs(output, save)
     settings = inputs.keywords(solver=solver, rtol=rtol, effort=effort, devices=devices, workers=workers)

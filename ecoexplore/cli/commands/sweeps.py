@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ecoexplore.cli import inputs, options, outputs
+from ecoexplore.errors import InputValueError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -71,7 +72,7 @@ def _box(texts: list[str] | None) -> dict[str, "Range"]:
     for name, text in inputs.assignments(texts, "--box", form).items():
         parts = text.split(":")
         if len(parts) not in (2, 3):
-            raise ValueError(f"--box takes {form}, not {f'{name}={text}'!r:.80}.")
+            raise InputValueError(f"--box takes {form}, not {f'{name}={text}'!r:.80}.")
         ranges[name] = checked_range(name, [*(inputs.number(end, f"--box {name}") for end in parts[:2]), *parts[2:]])
     return ranges
 
@@ -101,9 +102,9 @@ def basins(
     grid = inputs.grid_from(chosen, vary, COUNT)
     if not grid:
         example = " ".join(f"--vary {name}=LOW:HIGH:{COUNT}" for name in chosen.states[:2])
-        raise ValueError(f"Say which starts to try: {example}")
+        raise InputValueError(f"Say which starts to try: {example}")
     if output is not None and len(grid) > 2:
-        raise ValueError(
+        raise InputValueError(
             f"A figure has at most two axes, not {len(grid)}. Use --save, and then `ecoexplore plot --at`."
         )
     if len(grid) == 2:
@@ -128,7 +129,7 @@ def info(result: options.Result) -> None:
     with open_result(result) as saved:
         about = {key: saved.attrs[key] for key in ("verb", "model", "format_version") if key in saved.attrs}
         if "verb" not in about:
-            raise ValueError(f"{result!r} was not made by ecoexplore: it has no attribute `verb`.")
+            raise InputValueError(f"{result!r} was not made by ecoexplore: it has no attribute `verb`.")
         for key in ("parameters", "initial", "settings", "versions"):
             about[key] = ", ".join(f"{n}={v!s:.200}" for n, v in _record(saved, key).items() if n not in saved.dims)
         if Path(result, "ledger").is_dir():
@@ -153,7 +154,7 @@ def _record(result: "xr.Dataset", key: str) -> dict[str, object]:
     try:
         return dict(json.loads(result.attrs.get(key, "{}")))
     except (ValueError, TypeError, RecursionError):
-        raise ValueError(f"The result's attribute {key!r} is damaged.") from None
+        raise InputValueError(f"The result's attribute {key!r} is damaged.") from None
 
 
 def _span(coordinate: "xr.DataArray") -> str:

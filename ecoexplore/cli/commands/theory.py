@@ -8,6 +8,7 @@ import typer
 
 import ecoexplore as eco
 from ecoexplore.cli import inputs, options, outputs
+from ecoexplore.errors import InputValueError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -110,7 +111,7 @@ def intervals(
 def _span(model: "Model", vary: Sequence[str] | None) -> tuple[str, "Range"]:
     if len(vary or ()) != 1:
         example = next(iter(model._equations.layout.entries), "NAME")
-        raise ValueError(f"Give --vary once, with one parameter and its range: --vary {example}=LOW:HIGH")
+        raise InputValueError(f"Give --vary once, with one parameter and its range: --vary {example}=LOW:HIGH")
     return next(iter(inputs.ranges_from(model, vary).items()))
 
 

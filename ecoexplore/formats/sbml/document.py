@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.formats.definitions import MAX_TERMS, TOO_MANY_TERMS
 from ecoexplore.formats.grammar import DECIMAL_COMMA, NUMBER
 from ecoexplore.formats.sources import Span, read_source
@@ -47,7 +48,7 @@ class Document:
         try:
             import libsbml
         except ImportError as error:
-            raise ValueError("Reading SBML needs an extra: pip install 'ecoexplore[sbml]'.") from error
+            raise InputValueError("Reading SBML needs an extra: pip install 'ecoexplore[sbml]'.") from error
         text = '<?xml version="1.0" encoding="UTF-8"?>' + "\n" * head.count("\n") + source.text[len(head) :]
         self._document = libsbml.readSBMLFromString(text)
         self._report(libsbml)
@@ -55,7 +56,7 @@ class Document:
             self._document.setLevelAndVersion(2, 4, False)
         self.model = self._document.getModel()
         if self.model is None:
-            raise ValueError(f"{path} holds no SBML model.")
+            raise InputValueError(f"{path} holds no SBML model.")
 
     def at(self, line: int, column: int) -> Span:
         """An empty span at that line, counted from 1, and column, from 0."""

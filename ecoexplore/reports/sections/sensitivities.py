@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import ecoexplore as eco
+from ecoexplore.errors import InputValueError
 from ecoexplore.reports.blocks import Block, Finding, Paragraph, Part, Table
 from ecoexplore.reports.study import Study
 
@@ -23,7 +24,7 @@ def _elasticities(study: Study) -> Iterator[Block]:
     table = table.isel(state=np.flatnonzero(np.isfinite(table.values).any(axis=0))[:MAX_STATES])
     if not table.size:
         kind = eco.Kind(int(result["kind"])).word
-        raise ValueError(f"The run from the given start is labelled “{kind}”, and none of its averages has one.")
+        raise InputValueError(f"The run from the given start is labelled “{kind}”, and none of its averages has one.")
     yield Paragraph(
         "An elasticity is the percentage by which a quantity on the attractor changes when a parameter rises by 1%. "
         "These are derivatives at the given values, so they say nothing of what lies beyond a threshold."
