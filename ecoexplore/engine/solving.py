@@ -9,11 +9,32 @@ import jax.numpy as jnp
 
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.errors import InputTypeError, InputValueError
-from ecoexplore.model.definition import Model, ruled_start
-from ecoexplore.model.names import unknown_name
+from ecoexplore.model.definition import Model, checked_parameters, ruled_start
+from ecoexplore.model.labelled import by_state, in_state_order, parameter_value, unmasked
 from ecoexplore.model.tracing import Values
 
 MAX_STEPS = 2**17  # at effort 1
+
+
+def given_array(value: Any, what: str) -> jax.Array:
+    """A user's number or array in the caller's precision. It may be traced, so it need not be finite."""
+    value = unmasked(value, what)
+    if value is None or isinstance(value, str):
+        raise InputTypeError(f"{what} must be a real number or an array of real numbers, not {value!r:.80}.")
+    try:
+        return jnp.asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise InputTypeError(f"{what} must be a real number or an array of real numbers, not {value!r:.80}.") from error
+
+
+def given_point(model: Model, point: Any, what: str) -> jax.Array:
+    """A value for every state, in the model's order. It may be traced."""
+    array = given_array(in_state_order(point, model.states, what), what)
+    if array.shape != (len(model.states),):
+        raise InputValueError(
+            f"{what} must have shape ({len(model.states)},), not {array.shape}. For many, use jax.vmap."
+        )
+    return array
 
 
 def given_values(model: Model, parameters: Mapping[str, Any] | None) -> Values:
@@ -22,9 +43,11 @@ def given_values(model: Model, parameters: Mapping[str, Any] | None) -> Values:
         raise InputTypeError(f"The first argument must be a Model, not {type(model).__name__}.")
     layout = model._equations.layout
     free = {name: jnp.asarray(value, float) for name, value in model.parameters.items()}
-    for name, given in (parameters or {}).items():
+    for name, given in checked_parameters({} if parameters is None else parameters).items():
         model._refuse_derived(name)
-        value, shape = jnp.asarray(given, float), layout.shapes.get(name, ())
+        what = f"Parameter {name!r}"
+        value = given_array(parameter_value(given, model.states, what), what)
+        shape = layout.shapes.get(name, ())
         position = None if name in free else layout.index(name)
         if value.shape != shape:
             raise InputValueError(
@@ -41,18 +64,17 @@ def given_values(model: Model, parameters: Mapping[str, Any] | None) -> Values:
 
 def given_start(model: Model, values: Values, initial: Any) -> jax.Array:
     """The model's start at those values, or `initial`: a whole start, or a dict of some states."""
+    initial = by_state(initial, model.states, "`initial`", single=True)
     if initial is not None and not isinstance(initial, Mapping):
-        start = jnp.asarray(initial, float)
-        if start.shape != (len(model.states),):
-            raise InputValueError(f"`initial` must have shape ({len(model.states)},), not {start.shape}.")
-        return start
+        return given_point(model, initial, "`initial`")
     start = jnp.asarray(model._start, float)
     if model._start_rule is not None:
         start = jnp.where(jnp.isnan(start), ruled_start(model._equations, model._start_rule, values), start)
     for name, value in (initial or {}).items():
-        if name not in model.states:
-            raise unknown_name(name, model.states, "state")
-        start = start.at[model.states.index(name)].set(value)
+        number = given_array(value, f"The initial value of {name!r}")
+        if number.shape != ():
+            raise InputValueError(f"The initial value of {name!r} must be one number, but has shape {number.shape}.")
+        start = start.at[model.states.index(name)].set(number)
     return start
 
 
@@ -87,7 +109,8 @@ def solve(
         adjoint: A diffrax adjoint. The default serves forward and reverse differentiation alike.
     """
     values = given_values(model, parameters)
-    start, ts = given_start(model, values, initial), jnp.asarray(times, float)
+    start = given_start(model, values, initial)
+    ts = given_array(times, "`times`")
     if ts.ndim != 1 or not ts.size:
         raise InputValueError(f"`times` must be a 1-D array with at least one time, but has shape {ts.shape}.")
     precision = jnp.finfo(start.dtype)

@@ -11,6 +11,7 @@ from ecoexplore.formats.grammar import TYPOGRAPHY
 from ecoexplore.formats.sources import Span, joined, typed
 from ecoexplore.formats.tables import DERIVATIVE, Item, model_from_tables
 from ecoexplore.model.definition import Model
+from ecoexplore.model.labelled import by_name, by_state, first_parameter_values, unmasked
 
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 
@@ -61,9 +62,13 @@ def from_equations(
         TypeError: If an argument is of the wrong kind.
     """
     rates, others = _equations(equations)
+    states = [_state_name(item) for item in rates]
+    parameters = by_name(parameters, "`parameters`", single=True)
+    if isinstance(parameters, Mapping):
+        parameters = first_parameter_values(parameters, states)
     tables = {
         "equations": rates,
-        "states": _items("initial", _by_state(initial, rates)),
+        "states": _items("initial", _starts(initial, states)),
         "parameters": _items("parameters", parameters),
         "expressions": others + _items("expressions", expressions),
         "observables": _items("observables", observables),
@@ -86,15 +91,23 @@ def _items(argument: str, table: Any) -> list[Item]:
     return [_item(f"{argument}[{key!r}]", key, value) for key, value in (table or {}).items()]
 
 
-def _by_state(initial: Any, rates: list[Item]) -> Any:
-    if isinstance(initial, Mapping | str) or not np.iterable(initial):
+def _state_name(rate: Item) -> str:
+    match = DERIVATIVE.fullmatch(rate.name.text.translate(TYPOGRAPHY))
+    return match[1] or match[2] if match else rate.name.text.strip("`")
+
+
+def _starts(initial: Any, states: list[str]) -> Any:
+    """The initial values by state. The reader checks a dict's names, as it knows which spellings are the same."""
+    if not isinstance(initial, Mapping):
+        initial = unmasked(by_state(initial, states, "`initial`", single=True), "`initial`")
+    if isinstance(initial, Mapping):
+        return {name: unmasked(value, f"The initial value of {name!r}") for name, value in initial.items()}
+    if isinstance(initial, str) or not np.iterable(initial):
         return initial
     values = list(initial)
-    if len(values) != len(rates):
-        raise InputValueError(f"`initial` has {len(values)} values, but there are {len(rates)} equations.")
-    matches = [DERIVATIVE.fullmatch(item.name.text.translate(TYPOGRAPHY)) for item in rates]
-    names = [match[1] or match[2] if match else item.name.text for match, item in zip(matches, rates)]
-    return dict(zip(names, values))
+    if len(values) != len(states):
+        raise InputValueError(f"`initial` has {len(values)} values, but there are {len(states)} equations.")
+    return dict(zip(states, values))
 
 
 def _equations(equations: Any) -> tuple[list[Item], list[Item]]:

@@ -10,6 +10,7 @@ import numpy as np
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.display import model_html
 from ecoexplore.model.equations import Equations, Field, OfParameters, Source
+from ecoexplore.model.labelled import by_name, by_state, first_parameter_values, in_state_order, parameter_value
 from ecoexplore.model.names import checked_names, unknown_name
 from ecoexplore.model.parameters import finite_array
 from ecoexplore.model.tracing import Traced
@@ -61,7 +62,8 @@ class Model:
     Args:
         f: A JAX function that returns one rate for each state. `p` is a dict.
         states: The names of the entries of `y`.
-        parameters: Numbers or arrays by name. An array's entries go by names such as "A[0,1]".
+        parameters: Numbers or arrays by name. An array's entries go by names such as "A[0,1]". Here and in
+            `initial`, pandas and xarray objects are read by their labels.
         initial: A sequence, a dict by state, or a function of `p` that returns either.
         observables: Functions `g(t, y, p)` by name, measured on every attractor.
         domain: "positive" for states that are never negative, or "real".
@@ -101,8 +103,8 @@ class Model:
         citation: str = "",
         notes: Sequence[str] = (),
     ) -> None:
-        if not isinstance(parameters, Mapping):
-            raise InputTypeError(f"`parameters` must be a dict such as {{'r': 1.0}}, not {type(parameters).__name__}.")
+        states = checked_names(states, "state")
+        parameters = first_parameter_values(checked_parameters(parameters), states)
         shapes = {key: finite_array(value, f"Parameter {key!r}").shape for key, value in parameters.items()}
         equations = Equations(_checked_source(f, states, shapes, observables or {}, domain, period))
         about = {
@@ -206,16 +208,20 @@ class Model:
         """What else its users should know, such as misprints in its source."""
         return self._about["notes"]
 
-    def with_parameters(self, /, **values: Any) -> "Model":
-        """A copy with other parameter values, which shares this model's compiled code."""
+    def with_parameters(self, parameters: Any = None, /, **values: Any) -> "Model":
+        """A copy with other parameter values, as a dict, a Series or keywords. It shares this model's compiled code."""
+        if parameters is not None:
+            values = checked_parameters(parameters) | values
         for name in values:
             self._refuse_derived(name)
             if name in self.states:
                 raise InputValueError(f"{name!r} is a state. Set its start with with_initial({name}=...).")
+        values = {name: parameter_value(value, self.states, f"Parameter {name!r}") for name, value in values.items()}
         return self._replaced(_vector=self._equations.layout.updated(self._vector, values))
 
     def with_initial(self, initial: Initial | None = None, /, **values: float) -> "Model":
-        """A copy with another start: a whole one, or some states by name, as a dict or as keywords."""
+        """A copy with another start: a whole one, or some states by name, as a dict, a Series or keywords."""
+        initial = by_state(initial, self.states, "`initial`", single=True)
         if isinstance(initial, Mapping):
             values = {**initial, **values}
             initial = None
@@ -282,6 +288,14 @@ class Model:
             raise InputValueError(f"The forcing period must be positive and finite, not {self.period}.")
 
 
+def checked_parameters(parameters: Any) -> dict[str, Any]:
+    """One value for each of some parameters, from a dict or from an object that is labelled by their names."""
+    parameters = by_name(parameters, "`parameters`", single=True)
+    if not isinstance(parameters, Mapping):
+        raise InputTypeError(f"`parameters` must be a dict such as {{'r': 1.0}}, not {type(parameters).__name__}.")
+    return dict(parameters)
+
+
 def check_starts(equations: Equations, starts: np.ndarray) -> None:
     """Refuse starts, with states along the last axis, that the model's domain does not hold."""
     for name, values in zip(equations.states, np.moveaxis(starts, -1, 0)):
@@ -317,20 +331,9 @@ def _checked_source(
     return Source(f, names, shapes, {}, dict(observables), domain, period)
 
 
-def _in_order(equations: Equations, initial: Any) -> Any:
-    if not isinstance(initial, Mapping):
-        return initial
-    for name in initial:
-        if name not in equations.states:
-            raise unknown_name(name, equations.states, "state")
-    if missing := [name for name in equations.states if name not in initial]:
-        raise InputValueError(f"`initial` has no value for {', '.join(missing)}.")
-    return [initial[name] for name in equations.states]
-
-
 def ruled_start(equations: Equations, rule: OfParameters, values: Any) -> jax.Array:
     """The start that a function of the parameters gives, in the caller's precision."""
-    return equations.per_state(_in_order(equations, rule(values)), "It").astype(float)
+    return equations.per_state(in_state_order(rule(values), equations.states, "`initial`"), "It").astype(float)
 
 
 def _trace_start(equations: Equations, rule: OfParameters | None) -> Traced | None:
@@ -342,7 +345,10 @@ def _trace_start(equations: Equations, rule: OfParameters | None) -> Traced | No
 def _read_start(equations: Equations, initial: Initial) -> dict[str, Any]:
     count = len(equations.states)
     rule = initial if callable(initial) else None
-    start = np.full(count, np.nan) if rule else np.atleast_1d(finite_array(_in_order(equations, initial), "`initial`"))
+    if rule:
+        start = np.full(count, np.nan)
+    else:
+        start = np.atleast_1d(finite_array(in_state_order(initial, equations.states, "`initial`"), "`initial`"))
     if start.shape != (count,):
         raise InputValueError(
             f"`initial` must hold one number for each of the {count} states, but has shape {start.shape}."

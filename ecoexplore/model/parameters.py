@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecoexplore.errors import InputTypeError, InputValueError
+from ecoexplore.model.labelled import unmasked
 from ecoexplore.model.names import checked_names, unknown_name
 
 # A dense interaction matrix for 500 species; every run carries its own copy of the vector.
@@ -14,7 +15,8 @@ MAX_ENTRIES = 260_000
 
 
 def finite_array(value: Any, what: str) -> np.ndarray:
-    """A float64 copy of a user's number or array, which must be real and finite."""
+    """A float64 copy of a user's number or array, which must be real and finite, with nothing masked."""
+    value = unmasked(value, what)
     try:
         given = np.asarray(value)
     except (TypeError, ValueError):

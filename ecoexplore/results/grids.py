@@ -12,6 +12,7 @@ import xarray as xr
 from ecoexplore.engine.kernels import batched
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, check_starts
+from ecoexplore.model.labelled import aligned_runs, by_name, by_state, parameter_runs
 from ecoexplore.model.names import unknown_name
 from ecoexplore.model.parameters import finite_array
 from ecoexplore.results.names import axis_name
@@ -120,32 +121,41 @@ def grid_plan(model: Model, grid: Mapping[str, Any] | None) -> Plan:
 def scattered_plan(model: Model, parameters: Mapping[str, Any] | None, initial: Any) -> Plan:
     """Runs from equally long arrays. A single value holds for every run; with only those there is no dimension."""
     layout = checked_model(model)._equations.layout
+    parameters = by_name(parameters, "`parameters`")
     if parameters is not None and not isinstance(parameters, Mapping):
         raise InputTypeError(f"`parameters` must be a dict of equally long arrays, not {type(parameters).__name__}.")
     given = dict(parameters or {})
+    initial = by_state(initial, model.states, "`initial`")
     starts = None
     if isinstance(initial, Mapping):
-        for name in initial:
-            if name not in model.states:
-                raise unknown_name(name, model.states, "state")
         given.update(initial)
     elif initial is not None:
-        starts, count = finite_array(initial, "`initial`"), len(model.states)
+        starts = finite_array(initial, "`initial`")
+        count = len(model.states)
         if starts.ndim not in (1, 2) or starts.shape[-1] != count:
             raise InputValueError(f"`initial` must have shape (runs, {count}) or ({count},), not {starts.shape}.")
         check_starts(model._equations, starts)
         if starts.ndim == 1:
-            model, starts = model.with_initial(starts), None
-    values, fixed = {}, {}
+            model = model.with_initial(starts)
+            starts = None
+    varied = {}
+    fixed = {}
     for key, value in given.items():
         name = key if key in layout.shapes else _true_name(model, key)
-        array, shape = finite_array(value, f"The values of {name!r}"), layout.shapes.get(name, ())
+        what = f"The values of {name!r}"
+        shape = layout.shapes.get(name, ())
+        value = parameter_runs(value, model.states, what, len(shape))
+        array = finite_array(value, what)
         if array.shape == shape:
             fixed[name] = array
         elif array.shape[1:] == shape:
-            values[name] = array
+            varied[name] = value
         else:
             raise InputValueError(f"{name!r} needs one value of shape {shape}, or one for each run, not {array.shape}.")
+    paired = aligned_runs([*varied.items(), *([] if starts is None else [("initial", initial)])])
+    values = {name: finite_array(value, f"The values of {name!r}") for name, value in zip(varied, paired)}
+    if starts is not None:
+        starts = finite_array(paired[-1], "`initial`")
     states = {name: fixed.pop(name) for name in model.states if name in fixed}
     model = model.with_parameters(**fixed).with_initial(states)  # type: ignore[arg-type]
     lengths = {name: len(array) for name, array in values.items()} | (

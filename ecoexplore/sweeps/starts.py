@@ -9,6 +9,7 @@ import numpy as np
 from ecoexplore.engine.settings import Settings
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, check_starts, checked_range
+from ecoexplore.model.labelled import aligned_runs, by_state, check_complete
 from ecoexplore.model.names import unknown_name
 from ecoexplore.model.parameters import finite_array
 from ecoexplore.results.grids import Plan
@@ -73,7 +74,8 @@ def checked_starts(model: Model, starts: Any) -> int | np.ndarray:
     if isinstance(starts, int | np.integer):
         checked: Any = int(starts)
     else:
-        checked, states = finite_array(starts, "`starts`"), len(model.states)
+        checked = _rows(model, starts)
+        states = len(model.states)
         if checked.ndim != 2 or checked.shape[1] != states:
             raise InputValueError(f"An array of `starts` must have shape (starts, {states}), not {checked.shape}.")
         check_starts(model._equations, checked)
@@ -81,6 +83,19 @@ def checked_starts(model: Model, starts: Any) -> int | np.ndarray:
     if not 1 <= count <= MAX_STARTS:
         raise InputValueError(f"There must be from 1 to {MAX_STARTS:,} `starts`, not {count:,}.")
     return checked
+
+
+def _rows(model: Model, starts: Any) -> np.ndarray:
+    """The user's starts as one array, with its columns in the order of the states."""
+    table = by_state(starts, model.states, "`starts`")
+    if not isinstance(table, Mapping):
+        return finite_array(table, "`starts`")
+    check_complete(table, model.states, "`starts`")
+    columns = [finite_array(column, "`starts`") for column in aligned_runs(list(table.items()))]
+    if len({column.shape for column in columns}) > 1:
+        raise InputValueError("`starts` must hold equally many values for each state.")
+    by_name = dict(zip(table, columns))
+    return np.stack([by_name[name] for name in model.states], axis=-1)
 
 
 def checked_seed(seed: Any) -> int:
