@@ -88,13 +88,15 @@ def program(equations: Equations, variant: Variant, platform: str) -> Callable[.
     return as_one_loop if fused else advance
 
 
-def stepping(equations: Equations, variant: Variant, identity: str) -> Callable[[np.ndarray, np.ndarray], None]:
+def stepping(equations: Equations, variant: Variant, identity: str | None) -> Callable[[np.ndarray, np.ndarray], None]:
     """A function `(table, rows)` that advances those rows, in place, until a good share of them stand still."""
     platform = current_device().platform
     count, blocks, fused = geometry(equations, variant, platform)
     arguments = [np.empty((count * blocks, variant.width)), np.int64(0), np.float64(0)]
     try:
-        run = compiled(program(equations, variant, platform), arguments, f"{identity}{count, blocks, fused}")
+        run = compiled(
+            program(equations, variant, platform), arguments, identity and f"{identity}{count, blocks, fused}"
+        )
     except jax.errors.JaxRuntimeError:
         if not fused:
             raise

@@ -1,11 +1,6 @@
 """The host's side of the loop: lay runs out in a table, hand it to the kernels, and choose each run's solver."""
 
-import functools
-import hashlib
-import inspect
 from collections.abc import Callable, Iterable
-from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +8,7 @@ import numpy as np
 from ecoexplore.engine import blocks, lanes, steppers
 from ecoexplore.engine.batch import smallest
 from ecoexplore.engine.charts import ABSENT, TINY, Chart, vanishing
+from ecoexplore.engine.identity import stepping_identity
 from ecoexplore.engine.kernels import kernel
 from ecoexplore.engine.lanes import Observer, Stop, Variant
 from ecoexplore.engine.motion import Motion
@@ -30,20 +26,6 @@ CALL_NUMBERS = 2**28  # steps times the width of the table, in one call of machi
 
 Notes = dict[str, np.ndarray]
 Stepping = Callable[[np.ndarray, np.ndarray], None]
-
-
-@functools.cache
-def _source_hash(observer: Observer) -> str:
-    engine = sorted(Path(__file__).parent.glob("*.py"))
-    own = [Path(inspect.getfile(base)) for base in type(observer).__mro__[:-1]]
-    text = "".join(path.read_text("utf-8") for path in [*engine, *own])
-    return hashlib.sha256(f"{text}{metadata.version('diffrax')}".encode()).hexdigest()
-
-
-def _identity(equations: Equations, variant: Variant) -> str:
-    """All that a kernel depends on, so that it can be found on disk without being traced."""
-    tableau = getattr(variant.solver, "tableau", None)  # a user's own solver may change under its name
-    return f"{equations.fingerprint}{variant!r}{tableau!r}{_source_hash(variant.observer)}"
 
 
 def _laid_out(given: dict[str, Any], names: Iterable[str], count: int) -> tuple[np.ndarray, Shapes, Notes]:
@@ -64,7 +46,7 @@ def _native(equations: Equations, variant: Variant) -> Stepping:
             Chart(equations, variant.log), steppers.method(variant.solver, variant.stiff, True), variant.observer, lane
         )
 
-    carried, identity = lanes.carried(variant.observer), _identity(equations, variant)
+    carried, identity = lanes.carried(variant.observer), stepping_identity(equations, variant)
     run = programs.stepping(bound(lanes.begin), bound(lanes.step), variant.shapes, carried, identity)
     columns = columns_by_name(variant.shapes)
 
@@ -85,7 +67,7 @@ def _stepping(equations: Equations, variant: Variant) -> Stepping:
         equations,
         variant,
         lambda: _native(equations, variant),
-        lambda: blocks.stepping(equations, variant, _identity(equations, variant)),
+        lambda: blocks.stepping(equations, variant, stepping_identity(equations, variant)),
     )
 
 

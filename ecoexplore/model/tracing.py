@@ -10,6 +10,7 @@ import jax.extend.core as jex
 import numpy as np
 
 from ecoexplore.errors import InputTypeError, InputValueError
+from ecoexplore.model.jaxprs import dependent_results
 from ecoexplore.model.names import unknown_name
 
 
@@ -46,11 +47,8 @@ class Traced:
 
     def reads(self, position: int) -> bool:
         """Whether the result depends on that argument."""
-        needed = {id(variable) for variable in self.jaxpr.outvars}
-        for equation in reversed(self.jaxpr.eqns):
-            if any(id(variable) in needed for variable in equation.outvars):
-                needed.update(id(variable) for variable in equation.invars)
-        return id(self.jaxpr.invars[position]) in needed
+        marked = [index == position for index in range(len(self.jaxpr.invars))]
+        return any(dependent_results(self.jaxpr, marked))
 
 
 def operations(jaxpr: Any) -> Iterator[Any]:

@@ -26,7 +26,9 @@ def _inputs(graph: Graph, shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]
     return [nodes[a:b].reshape(shape) for shape, a, b in zip(shapes, edges, edges[1:])]
 
 
-def _linked(identity: str, make: Callable[[], bytes]) -> Linked:
+def _linked(identity: str | None, make: Callable[[], bytes]) -> Linked:
+    if identity is None:
+        return Linked(make())
     identity += version()
     code = cache.read(identity)
     if code is None:
@@ -40,7 +42,7 @@ def stepping(
     following: Callable[[Arrays], Arrays],
     shapes: Shapes,
     carried: Sequence[str],
-    identity: str,
+    identity: str | None,
 ) -> Callable[[np.ndarray, np.ndarray], None]:
     """A function `(table, rows)` that steps each of those rows, in place, until its entry "stop" is not zero.
 
