@@ -68,6 +68,8 @@ def oriented(grid: list[str], x: str | None) -> list[str]:
         return grid
     name = x if x in grid else axis_name(str(x))
     if name not in grid:
+        name = f"{name}_"  # a variable of this result has the axis's own name
+    if name not in grid:
         raise unknown_name(x, grid, "axis")
     return [name, *(dim for dim in grid if dim != name)]
 

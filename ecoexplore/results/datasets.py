@@ -2,7 +2,7 @@
 
 import functools
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from importlib import metadata
 from typing import Any
 
@@ -13,7 +13,7 @@ from ecoexplore.attractors.labels import Kind, Labels, Status
 from ecoexplore.model.definition import Model
 from ecoexplore.results.flags import enum_attributes
 from ecoexplore.results.grids import Plan
-from ecoexplore.results.names import FORMAT_VERSION
+from ecoexplore.results.names import FORMAT_VERSION, free_name
 
 # For each label: the dimension that it adds, if any, and its meaning.
 LABELS: dict[str, tuple[tuple[str, ...], str]] = {
@@ -51,13 +51,24 @@ def model_coords(model: Model) -> dict[str, xr.Variable]:
     return {dim: text_coordinate(dim, words) for dim, words in names.items() if words}
 
 
-def label_variables(labels: Labels, dims: tuple[str, ...], shape: tuple[int, ...]) -> dict[str, xr.Variable]:
-    """The labels with their runs laid out over those dimensions."""
-    variables = {}
+def label_name(name: str, coords: Collection[Any]) -> str:
+    """The variable that holds a label in a result with those coordinates. Any other name is returned as it is.
+
+    The list of reserved names is fixed, so an axis may be named like a label that is newer than the list. The axis
+    keeps the name that it has always had, and the label takes a trailing underscore.
+    """
+    return free_name(name, coords) if name in LABELS else name
+
+
+def label_variables(
+    labels: Labels, dims: tuple[str, ...], shape: tuple[int, ...], coords: Collection[str] = ()
+) -> dict[str, xr.Variable]:
+    """The labels with their runs laid out over those dimensions. `coords` are the result's other coordinates."""
+    variables: dict[str, xr.Variable] = {}
     for name, (extra, meaning) in LABELS.items():
         values = getattr(labels, name)
         if all(values.shape[1:]):
-            variables[name] = xr.Variable(
+            variables[label_name(name, [*dims, *coords])] = xr.Variable(
                 dims + extra, values.reshape(shape + values.shape[1:]), {"long_name": meaning}
             )
     variables["kind"].attrs.update(enum_attributes(Kind))
@@ -92,6 +103,47 @@ def attributes(model: Model, verb: str, settings: Mapping[str, Any]) -> dict[str
 
 
 def dataset(plan: Plan, verb: str, settings: Mapping[str, Any], variables: Mapping[str, Any]) -> xr.Dataset:
-    """A verb's result: its variables with the plan's and the model's coordinates, and the attributes."""
-    coords = plan.coords() | model_coords(plan.model)
-    return xr.Dataset(variables, coords, attributes(plan.model, verb, settings))
+    """A verb's result: its variables with the plan's and the model's coordinates, and the attributes.
+
+    An axis that is named like any other variable or dimension of this result, as `R0` is in that of
+    `reproduction_number`, takes a trailing underscore. Each variable that runs over the plan has its dimensions first.
+    """
+    axes = plan.coords()
+    variables = {label_name(name, axes): variable for name, variable in variables.items()}
+    taken = set(variables)
+    for variable in variables.values():
+        taken.update(_own_dims(plan, variable))
+    renamed = {}
+    for name in axes:
+        renamed[name] = free_name(name, taken | set(axes)) if name in taken else name
+        taken.add(renamed[name])
+
+    def over_renamed_axes(variable: Any) -> Any:
+        dims = _dims(variable)
+        leading = len(dims) - len(_own_dims(plan, variable))
+        new_dims = (*(renamed.get(dim, dim) for dim in dims[:leading]), *dims[leading:])
+        if new_dims == dims:
+            return variable
+        return (new_dims, *variable[1:]) if isinstance(variable, tuple) else (new_dims, variable.data, variable.attrs)
+
+    coords = {
+        renamed[name]: axis if plan.scattered else xr.Variable(renamed[name], axis.data, axis.attrs)
+        for name, axis in axes.items()
+    }
+    return xr.Dataset(
+        {name: over_renamed_axes(variable) for name, variable in variables.items()},
+        coords | model_coords(plan.model),
+        attributes(plan.model, verb, settings),
+    )
+
+
+def _dims(variable: Any) -> tuple[str, ...]:
+    """The dimensions of a Variable, or of a tuple (dims, values, attributes)."""
+    dims = variable[0] if isinstance(variable, tuple) else variable.dims
+    return (dims,) if isinstance(dims, str) else tuple(dims)
+
+
+def _own_dims(plan: Plan, variable: Any) -> tuple[str, ...]:
+    """A variable's dimensions other than the plan's."""
+    dims = _dims(variable)
+    return dims[len(plan.dims) :] if dims[: len(plan.dims)] == plan.dims else dims

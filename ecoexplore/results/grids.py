@@ -15,7 +15,7 @@ from ecoexplore.model.definition import Model, check_starts
 from ecoexplore.model.labelled import aligned_runs, by_name, by_state, parameter_runs
 from ecoexplore.model.names import unknown_name
 from ecoexplore.model.parameters import finite_array
-from ecoexplore.results.names import axis_name
+from ecoexplore.results.names import axis_names
 
 # NumPy allows 64 dimensions, and results add a few of their own.
 MAX_AXES = 24
@@ -41,16 +41,20 @@ class Plan:
     @property
     def dims(self) -> tuple[str, ...]:
         """The result's leading dimensions."""
-        return ("run",)[: len(self.shape)] if self.scattered else tuple(map(axis_name, self.values))
+        return ("run",)[: len(self.shape)] if self.scattered else self.coord_names
+
+    @property
+    def coord_names(self) -> tuple[str, ...]:
+        """What the result calls each of the things that vary."""
+        return tuple(axis_names(self.values).values())
 
     def coords(self) -> dict[str, xr.Variable]:
         """The result's coordinates for what varies, with true names and descriptions."""
         coords = {}
-        for name, values in self.values.items():
+        for coord, (name, values) in zip(self.coord_names, self.values.items()):
             if values.ndim == 1:
                 about = {"description": self.model.descriptions[name]} if name in self.model.descriptions else {}
-                dim = "run" if self.scattered else axis_name(name)
-                coords[axis_name(name)] = xr.Variable(dim, values, {"long_name": name, **about})
+                coords[coord] = xr.Variable("run" if self.scattered else coord, values, {"long_name": name, **about})
         return coords
 
     def arrays(self, runs: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -109,8 +113,8 @@ def grid_plan(model: Model, grid: Mapping[str, Any] | None) -> Plan:
             )
         if not axis.size:
             raise InputValueError(f"The axis {name!r} is empty.")
-        if axis_name(name) in map(axis_name, axes):
-            raise InputValueError(f"Two axes would both be called {axis_name(name)!r}.")
+        if name in axes:
+            raise InputValueError(f"The grid names {name!r} twice.")
         axes[name] = axis
     if len(axes) > MAX_AXES:
         raise InputValueError(f"A grid may have {MAX_AXES} axes, not {len(axes)}. Sample the space and use classify.")

@@ -1,5 +1,7 @@
 """The names that results use, and what becomes of a grid axis that has one of them."""
 
+from collections.abc import Container, Iterable
+
 # Stored with every result. Raise it, and add a migration, when a stored name changes its meaning.
 FORMAT_VERSION = 1
 
@@ -28,3 +30,24 @@ def axis_name(name: str) -> str:
     """The dimension that holds a parameter or a state. Its `long_name` attribute is always the true name."""
     name = name.replace("/", "_")  # netCDF and Zarr read a slash as a group
     return f"{name}_" if name in RESERVED else name
+
+
+def axis_names(names: Iterable[str]) -> dict[str, str]:
+    """A different dimension for each of the axes of one result.
+
+    Where `axis_name` gives two the same, as for `period` and `period_`, the one whose own name that is keeps it.
+    """
+    names = list(names)
+    taken = {name for name in names if axis_name(name) == name}
+    dims = {}
+    for name in names:
+        dims[name] = name if axis_name(name) == name else free_name(axis_name(name), taken)
+        taken.add(dims[name])
+    return dims
+
+
+def free_name(name: str, taken: Container[object]) -> str:
+    """The name, with as many trailing underscores as make it differ from those that are taken."""
+    while name in taken:
+        name += "_"
+    return name
