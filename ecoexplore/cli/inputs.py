@@ -139,7 +139,7 @@ def dask_client(scheduler: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError as error:
-        raise InputValueError("--scheduler needs an extra: pip install 'ecoexplore[dask]'.") from error
+        raise InputValueError('--scheduler needs Dask. Install it with: pip install "dask[distributed]"') from error
     try:
         client = Client(scheduler)
     except OSError as error:

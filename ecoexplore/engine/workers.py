@@ -76,7 +76,7 @@ def _devices(devices: Any) -> list[Any]:
         except RuntimeError:
             raise InputValueError(
                 f"JAX has no {devices!r} device here, only {local[0].platform!r}. "
-                "For an NVIDIA GPU, install ecoexplore with its `cuda` extra."
+                'For an NVIDIA GPU, run: pip install "jax[cuda12]"'
             ) from None
     if isinstance(devices, int) and not isinstance(devices, bool):
         if not 1 <= devices <= len(local):

@@ -55,6 +55,6 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
             return xr.open_dataset(source, engine="zarr", consolidated=False)
         return xr.open_dataset(source, engine="h5netcdf")
     except ImportError as error:
-        raise InputValueError("Reading a Zarr store needs an extra: pip install 'ecoexplore[store]'.") from error
+        raise InputValueError('Reading a store needs Zarr. Install it with: pip install "zarr>=3.1.2"') from error
     except (OSError, ValueError, KeyError) as error:
         raise InputValueError(f"{str(path)!r} cannot be read as a netCDF file or a Zarr store: {error}") from error

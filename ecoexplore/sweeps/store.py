@@ -28,7 +28,7 @@ try:
     from numcodecs import blosc
     from zarr.codecs import BloscCodec
 except ImportError as error:
-    raise InputValueError("`store` needs Zarr, which is an extra: pip install 'ecoexplore[store]'.") from error
+    raise InputValueError('`store` needs Zarr. Install it with: pip install "zarr>=3.1.2"') from error
 
 RECORD, PROBES = "record.json", "probes.npz"
 # The last step of every store.

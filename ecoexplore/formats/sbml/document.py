@@ -48,7 +48,7 @@ class Document:
         try:
             import libsbml
         except ImportError as error:
-            raise InputValueError("Reading SBML needs an extra: pip install 'ecoexplore[sbml]'.") from error
+            raise InputValueError("Reading SBML needs libSBML. Install it with: pip install python-libsbml") from error
         text = '<?xml version="1.0" encoding="UTF-8"?>' + "\n" * head.count("\n") + source.text[len(head) :]
         self._document = libsbml.readSBMLFromString(text)
         self._report(libsbml)
