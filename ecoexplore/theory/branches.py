@@ -13,14 +13,14 @@ from ecoexplore.theory.continuation import (
     Points,
     Problem,
     corrected,
-    distinct_curves,
     inside,
     numbered,
     split,
     started,
 )
-from ecoexplore.theory.crossings import Zeros, zeros
+from ecoexplore.theory.crossings import Zeros, corners, zeros
 from ecoexplore.theory.diagram import Branch, Special, Vertices
+from ecoexplore.theory.distinct_curves import distinct_curves
 from ecoexplore.theory.family import Family
 from ecoexplore.theory.lattice import Lattice
 from ecoexplore.theory.normal_forms import Expansion
@@ -31,6 +31,8 @@ SEARCHED = 129  # values of the parameter at which equilibria are sought; an iso
 SWITCHES = 6  # rounds of branch switching, each from the points of the one before
 SWITCH_STEP = 2e-3  # how far from a branch point the other branch is picked up
 HUGE = 1e30  # an eigenvalue beyond this is infinite, as that of sqrt(x) at 0
+AT_END = 1e-6  # a vertex within this fraction of the range from one of its ends has reached that end
+REMAINING = 3.0  # times the slope; it would be 1 for an exact exponential, and is 2 under a square root
 DRAWN_SLOPE = 1e-7  # the part of an asymptote that is steeper than this is left out of the result
 
 
@@ -41,7 +43,9 @@ class EquilibriumCurves(Problem):
 
     def __init__(self, family: Family, faces: Lattice, axis: int = 0) -> None:
         self.family, self.faces, self.axis, self.size = family, faces, axis, family.size
-        self.low, self.high = family.low[[axis]], family.high[[axis]]
+        self.low = family.regular_low[[axis]]
+        self.high = family.regular_high[[axis]]
+        self.patterns: dict[bytes, np.ndarray] = {}  # by face: the Jacobian's entries that have been seen not to vanish
         self.parts: dict[bytes, list[np.ndarray]] = {}
 
     def values(self, x: np.ndarray, context: np.ndarray) -> np.ndarray:
@@ -70,13 +74,15 @@ class EquilibriumCurves(Problem):
         return weights
 
     def spectrum(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """Eigenvalues that change continuously along a curve, and their noise. A face's first call fixes its blocks."""
+        """Eigenvalues that change continuously along a curve, and their noise. They are listed block by block."""
         y, present, values = self.unpacked(points)
         jacobians, found = self.family.jacobians(y, values), np.zeros(y.shape, complex)
         faces, number = np.unique(present, axis=0, return_inverse=True)
         for face, rows in ((face.tobytes(), number.ravel() == k) for k, face in enumerate(faces)):
-            parts = self.parts.setdefault(face, blocks(jacobians[rows]))
-            found[rows] = block_eigenvalues(jacobians[rows], parts)[0]
+            # Past a corner, states that did not affect each other may do so.
+            self.patterns[face] = self.patterns.get(face, False) | (jacobians[rows] != 0).any(axis=0)
+            self.parts[face] = blocks(self.patterns[face][None])
+            found[rows] = block_eigenvalues(jacobians[rows], self.parts[face])[0]
         size = np.where(np.abs(found) < HUGE, np.abs(found), 0.0).max(axis=1, keepdims=True)
         return found, np.broadcast_to(ROUNDING * size, found.shape)
 
@@ -96,6 +102,7 @@ class Crossings(Batch):
     block: np.ndarray  # (points, states): whose eigenvalue crosses
     involved: np.ndarray  # (points, states): the face of whatever is born
     direction: np.ndarray  # (points, states): the critical eigenvector, in units of each state's size
+    corner: np.ndarray  # the branch folds at a corner, where an eigenvalue jumps over zero
 
 
 def searched(family: Family, faces: Lattice, values: np.ndarray, effort: float, seed: int) -> Equilibria:
@@ -122,17 +129,44 @@ def traced(problem: EquilibriumCurves, found: Equilibria, values: np.ndarray) ->
             break
         points = numbered(fresh)
         points.curve += len(curves)
-        points, located = zeros(problem, points, problem.tests)
+        points, located = zeros(problem, points, problem.tests, jumps=True)
+        points, located = _with_jumps(problem, points, located)
         curves, ends = curves + split(points), ends + reasons
         parts.append(_crossings(problem, points, located))
         seeds = _switched(problem, parts[-1])
     return curves, ends, _distinct(problem, Crossings.joined(parts))
 
 
+def _with_jumps(problem: EquilibriumCurves, points: Points, located: Zeros) -> tuple[Points, Zeros]:
+    """The curves with a vertex on each side of every jump in stability, and the zeros that are bifurcations.
+
+    Of the jumps, only those at which the branch turns back are bifurcations: two equilibria meet there and vanish.
+    """
+    turns_back = located.left.tangent[:, -1] * located.right.tangent[:, -1] < 0
+    turns_back &= np.minimum(problem.slope(located.left), problem.slope(located.right)) > DRAWN_SLOPE
+    folds = located.jump & turns_back
+    located.at.x[folds] = corners(problem, located.left[folds], located.right[folds])
+    # Several eigenvalues may jump at one corner.
+    first = np.zeros(len(located), bool)
+    arcs = np.searchsorted(points.curve, located.at.curve) + located.place.astype(int)
+    first[np.flatnonzero(located.jump)[np.unique(arcs[located.jump], return_index=True)[1]]] = True
+    places = [np.arange(len(points), dtype=float)]
+    pieces = [points]
+    for side, ends, shift in ((located.left, points[arcs], -1e-10), (located.right, points[arcs + 1], 1e-10)):
+        added = first & (side.x != ends.x).any(axis=1)
+        places.append((arcs + located.place % 1 + shift)[added])
+        pieces.append(side[added])
+    order = np.argsort(np.concatenate(places), kind="stable")
+    points = Points.joined(pieces)[order]
+    follows = np.searchsorted(np.concatenate(places)[order], arcs + located.place % 1) - 1
+    located.place = follows - np.searchsorted(points.curve, located.at.curve) + located.place % 1
+    return points, located[~located.jump | (folds & first)]
+
+
 def _crossings(problem: EquilibriumCurves, points: Points, located: Zeros) -> Crossings:
     spectrum, noise = problem.spectrum(located.at)
     critical = spectrum[np.arange(len(located)), located.test]
-    turns = np.abs(critical.imag) > 100 * noise[:, 0]
+    turns = (np.abs(critical.imag) > 100 * noise[:, 0]) & ~located.jump
     kept = ~turns | (critical.imag > 0)  # one of each conjugate pair
     located, spectrum, hopf, critical = located[kept], spectrum[kept], turns[kept], critical[kept]
     y, present, values = problem.unpacked(located.at)
@@ -145,8 +179,13 @@ def _crossings(problem: EquilibriumCurves, points: Points, located: Zeros) -> Cr
     quantities = expansion.sotomayor()._asdict()
     before, after = located.left.tangent[:, -1], located.right.tangent[:, -1]
     fold = (block & present).any(axis=1) & (np.abs(before + after) < 1.2 * np.abs(before - after))
+    fold |= located.jump
     kinds = np.select([hopf, fold, quantities.pop("symmetric")], ["hopf", "saddle-node", "pitchfork"], "transcritical")
     others = np.where((spectrum == critical[:, None]) | (spectrum == critical.conj()[:, None]), -np.inf, spectrum.real)
+    on_attractor = others.max(axis=1) <= 100 * noise[kept, 0]
+    if located.jump.any():
+        sides = [problem.spectrum(side[located.jump])[0].real.max(axis=1) for side in (located.left, located.right)]
+        on_attractor[located.jump] = np.minimum(*sides) < 0
     special = Special.of(
         type=kinds.astype(object),
         value=values[:, problem.axis],
@@ -154,14 +193,14 @@ def _crossings(problem: EquilibriumCurves, points: Points, located: Zeros) -> Cr
         minimum=y,
         maximum=y,
         present=present,
-        on_attractor=others.max(axis=1) <= 100 * noise[kept, 0],
+        on_attractor=on_attractor,
         on_branch=located.at.curve,
         frequency=np.where(hopf, critical.imag, np.nan),
         first_lyapunov=np.where(hopf, expansion.first_lyapunov(), np.nan),
         transversality=np.where(fold & ~hopf, np.nan, located.slope),
-        **{name: np.where(hopf, np.nan, quantity) for name, quantity in quantities.items()},
+        **{name: np.where(hopf | located.jump, np.nan, quantity) for name, quantity in quantities.items()},
     )
-    return Crossings(special, located.at, located.place, block, involved, expansion.right)
+    return Crossings(special, located.at, located.place, block, involved, expansion.right, located.jump)
 
 
 def _switched(problem: EquilibriumCurves, crossings: Crossings) -> Points:
@@ -229,6 +268,7 @@ def _branch(problem: EquilibriumCurves, curve: Points, reasons: np.ndarray, cros
     points, special = Points.joined([curve, own.at])[order], order >= len(curve)
     vertices = _vertices(problem, points)
     vertices.share_stability(special)
+    _extend_stability(problem, points, vertices)
     moving = np.flatnonzero((problem.slope(points) > DRAWN_SLOPE) | special)
     first = moving[0] if reasons[0] == ASYMPTOTE and len(moving) else 0
     last = moving[-1] if reasons[1] == ASYMPTOTE and len(moving) else len(points) - 1
@@ -242,14 +282,30 @@ def _branch(problem: EquilibriumCurves, curve: Points, reasons: np.ndarray, cros
     return Branch("equilibrium", curve.context[0, : problem.size] > 0, Vertices.joined(pieces), words)
 
 
+def _extend_stability(problem: EquilibriumCurves, points: Points, vertices: Vertices) -> None:
+    """Where a branch runs into an end of the range, let vertices of unknown stability take that of the last known.
+
+    A model is often degenerate there, as when a rate is 0. The leading eigenvalue is then rounding error.
+    """
+    known = np.flatnonzero(np.abs(vertices.leading) > problem.spectrum(points)[1][:, 0])
+    if not len(known):
+        return
+    at_end = ~inside(problem, points.x, -AT_END)
+    for tail, last in ((np.s_[: known[0]], known[0]), (np.s_[known[-1] + 1 :], known[-1])):
+        vertices.stable[tail] |= at_end[tail] & vertices.stable[last]
+
+
 def _ending(problem: EquilibriumCurves, end: Points, reason: int, crossings: Crossings) -> tuple[str, Points | None]:
     gap = np.abs((crossings.at.x - end.x) * problem.weights(end.x))
-    near = (gap[:, -1] < 1e-5) & (np.where(crossings.points.present, gap[:, :-1], 0.0) < 1e-3).all(axis=1)
+    # Rounding error may have ended the asymptote early. What remains of each unknown's way is about its slope.
+    remaining = REMAINING * np.abs(end.tangent * problem.weights(end.x))
+    near = gap[:, -1] < 1e-5 + remaining[:, -1]
+    near &= (np.where(crossings.points.present, gap[:, :-1], 0.0) < 1e-3 + remaining[:, :-1]).all(axis=1)
     near &= (crossings.involved == (end.context[:, : problem.size] > 0)).all(axis=1)
     near &= (crossings.involved != crossings.points.present).any(axis=1)
     if reason == ASYMPTOTE and near.any():
         return crossings.points.type[near][0], crossings.at[near][:1]
-    if not inside(problem, end.x, -1e-6)[0]:
+    if not inside(problem, end.x, -AT_END)[0]:
         return "range", None
     if reason == ASYMPTOTE:
         return "infinity" if not problem.family.equations.positive or end.x[0, :-1].max() > 8 else "boundary", None

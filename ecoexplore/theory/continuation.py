@@ -2,6 +2,7 @@
 
 A curve is the solution set of m equations in m + 1 unknowns. Equilibria, cycles and two-parameter curves
 differ only in their `Problem`. The method is that of Allgower and Georg (1990), chapter 6.
+The equations may be only piecewise smooth, as under `minimum`, and may lose their digits near a face or a pole.
 """
 
 import abc
@@ -15,6 +16,20 @@ from ecoexplore.engine.newton import RANK_TOLERANCE, least_squares, newton
 FIRST_STEP = 0.05  # short enough for any smooth curve, in weighted units
 SHARPEST = 2.9  # a turn of this many times the usual one may be a jump to another curve
 CORRECTOR_ITERATIONS = 7  # a corrector that needs more has had a bad prediction
+CUBIC_ERROR = 0.1  # as a fraction of its arc, at the sharpest corner that one step may pass
+SAME_POINT = 1e-5  # a hundred times the corrector's tolerance
+# A rejection shortens the step by more than an acceptance lengthens it, so no curve needs this many tries a vertex.
+TRIES_PER_STEP = 4
+FIRST_TRIES = 20  # and these take the first step down to the shortest
+# The lengths at which the curve is sought beyond a corner, shortest first. The longer ones clear the width over
+# which finite differences smear a corner.
+CORNER_STEPS = np.array([2e-6, 2e-5, 2e-4, 2e-3])
+# A curve may be on an asymptote once its slope has stayed below FLAT_SLOPE for FLAT_LENGTH, which a fold's does not.
+FLAT_SLOPE = 1e-2
+FLAT_LENGTH = 1.0
+# On an asymptote the slope is about the distance that the parameters have left to go, and so is the critical
+# eigenvalue. An error of this fraction of it leaves a wide margin before that eigenvalue takes the wrong sign.
+RESOLUTION = 3e-3
 
 # Why a curve ends.
 RUNNING, BOUND, CLOSED, ASYMPTOTE, FINISHED, STALLED, TOO_LONG = range(7)
@@ -46,6 +61,9 @@ class Problem(abc.ABC):
     # Where the determinant heads for zero or changes sign, there is a branch point or a narrow gap between two
     # curves. Steps shrink to this length there, which tells the two apart and keeps to the same curve.
     crossing_step = np.inf
+    # A step shorter than this is accepted however sharply it turns, for a problem whose tangents are inexact.
+    # Where it is 0, a sharp turn is taken for a corner.
+    rough_step = 0.0
 
     @abc.abstractmethod
     def system(self, x: np.ndarray, guess: np.ndarray, context: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,8 +86,12 @@ class Problem(abc.ABC):
         return _length((points.tangent * self.weights(points.x))[:, -len(self.low) :])
 
 
+def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", first, second)
+
+
 def _length(vectors: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    return np.sqrt(_dot(vectors, vectors))
 
 
 def _bordered(jacobian: np.ndarray, weights: np.ndarray, row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,6 +127,7 @@ def corrected(problem: Problem, guess: Points, normal: np.ndarray | None = None)
             rank_tolerance=problem.rank_tolerance,
         )
         x = guess.x + shift / weights
+        x = np.where(inside(problem, x)[:, None], clipped(problem, x), x)
         last = np.zeros_like(x)
         last[:, -1] = 1.0
         tangent = least_squares(matrices, last, problem.rank_tolerance)[0] / weights
@@ -116,15 +139,26 @@ def corrected(problem: Problem, guess: Points, normal: np.ndarray | None = None)
     return Points(x, tangent, guess.context, guess.curve), np.where(converged, determinant, 0.0)
 
 
-def started(problem: Problem, x: np.ndarray, context: np.ndarray) -> Points:
-    """Those of the points that are on a curve, with its tangent."""
+def clipped(problem: Problem, x: np.ndarray) -> np.ndarray:
+    """The points with their parameters moved within the bounds."""
+    free = len(problem.low)
+    return np.c_[x[:, :-free], np.clip(x[:, -free:], problem.low, problem.high)]
+
+
+def _null_vectors(problem: Problem, x: np.ndarray, context: np.ndarray) -> np.ndarray:
+    """The null vector of the Jacobian at each point, of unit weighted length and either sign."""
     weights = problem.weights(x)
     with np.errstate(all="ignore"):
         matrix = _bordered(problem.system(x, x, context)[1], weights, np.zeros_like(x))[0]
-    tangent = np.linalg.svd(np.nan_to_num(matrix, posinf=0, neginf=0))[2][:, -1] / weights
+    return np.linalg.svd(np.nan_to_num(matrix, posinf=0, neginf=0))[2][:, -1] / weights
+
+
+def started(problem: Problem, x: np.ndarray, context: np.ndarray) -> Points:
+    """Those of the points that are on a curve, with its tangent."""
+    tangent = _null_vectors(problem, x, context)
     tangent *= np.where(tangent[:, -1:] < 0, -1.0, 1.0)
     points, determinant = corrected(problem, Points(x, tangent, context, np.arange(len(x))))
-    return points[determinant != 0]
+    return points[(determinant != 0) & inside(problem, points.x)]
 
 
 def interpolated(problem: Problem, left: Points, right: Points, share: np.ndarray) -> Points:
@@ -132,7 +166,7 @@ def interpolated(problem: Problem, left: Points, right: Points, share: np.ndarra
     chord, s = right.x - left.x, share[:, None]
     first, second = (end.tangent * _length(chord * problem.weights(end.x))[:, None] for end in (left, right))
     x = left.x + s * s * (3 - 2 * s) * chord + s * (1 - s) * ((1 - s) * first - s * second)
-    return Points(x, (1 - s) * left.tangent + s * right.tangent, left.context, left.curve)
+    return Points(clipped(problem, x), (1 - s) * left.tangent + s * right.tangent, left.context, left.curve)
 
 
 def between(problem: Problem, left: Points, right: Points, share: np.ndarray) -> tuple[Points, np.ndarray]:
@@ -140,41 +174,38 @@ def between(problem: Problem, left: Points, right: Points, share: np.ndarray) ->
     guess = interpolated(problem, left, right, share)
     found, determinant = corrected(problem, guess)
     weights = problem.weights(guess.x)
-    turn, swing = _length((right.tangent - left.tangent) * weights), _length((found.tangent - guess.tangent) * weights)
+    turn = _length((right.tangent - left.tangent) * weights)
+    swing = _length((found.tangent - guess.tangent) * weights)
     near = _length((found.x - guess.x) * weights) < 0.2 * _length((right.x - left.x) * weights) + problem.tolerance
-    return found, (determinant != 0) & near & (swing < turn + problem.turn / 2)
+    good = (determinant != 0) & near & (swing < turn + problem.turn / 2) & inside(problem, found.x)
+    # The short arc across a sharp corner stays whole: the cubic cannot tell which way a tangent points there.
+    return found, good & ((turn < 1.0) | (problem.rough_step > 0))
 
 
-def _beside(problem: Problem, left: Points, right: Points, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each x lies on the arc between two vertices, as far as the cubic can tell, and at what share of it."""
+def on_arcs(problem: Problem, left: Points, right: Points, x: np.ndarray) -> np.ndarray:
+    """Whether each x lies on the arc between two neighbouring vertices.
+
+    The cubic only selects candidates: it is poor on an arc that holds a corner, and two curves can run closer than
+    its error. The corrector then finds the arc's point in the plane through x. Where it fails, nothing is known
+    beyond the cubic, and x counts only if the cubic itself passes through it.
+    """
     weights = problem.weights(left.x)
-    chord, offset = (right.x - left.x) * weights, (x - left.x) * weights
+    chord = (right.x - left.x) * weights
     length = np.maximum(_length(chord), 1e-150)
-    share = np.einsum("ij,ij->i", chord, offset) / length**2
-    gap = (x - interpolated(problem, left, right, np.clip(share, 0, 1)).x) * weights
-    across = gap - chord * (np.einsum("ij,ij->i", chord, gap) / length**2)[:, None]
-    return (np.abs(share - 0.5) <= 0.5 + 1e-6) & (_length(across) < 5e-3 * length + 1e-7), share
-
-
-def covered(problem: Problem, curve: Points, others: Points) -> np.ndarray:
-    """Whether each of the other points lies on the curve."""
-    result = np.zeros(len(others), bool)
-    alike = np.flatnonzero((others.context == curve.context[0]).all(axis=1))
-    if len(curve) < 2 or not len(alike):
-        return result
-    weights = problem.weights(curve.x[:-1])
-    reach = 1.01 * _length(np.diff(curve.x, axis=0) * weights) + 1e-7
-    near = np.abs((others.x[alike, None, -1] - curve.x[:-1, -1]) * weights[:, -1]) <= reach
-    which, arc = np.nonzero(near)
-    beside, share = _beside(problem, curve[arc], curve[arc + 1], others.x[alike[which]])
-    which, arc, share = alike[which[beside]], arc[beside], share[beside]
-    if len(which):
-        # Two curves can run closer than the cubic's error, so the corrector has the last word.
-        guess = interpolated(problem, curve[arc], curve[arc + 1], share)
-        along = np.einsum("ij,ij->i", (others.x[which] - guess.x) * weights[arc] ** 2, guess.tangent)
-        guess.x = guess.x + guess.tangent * (along / _length(guess.tangent * weights[arc]) ** 2)[:, None]
-        found, determinant = corrected(problem, guess)
-        result[which[(determinant == 0) | (_length((found.x - others.x[which]) * weights[arc]) < 1e-5)]] = True
+    fraction = _dot(chord, (x - left.x) * weights) / length**2
+    guess = interpolated(problem, left, right, np.clip(fraction, 0, 1))
+    guess.tangent = chord / length[:, None] / weights
+    offset = (x - guess.x) * weights
+    along = _dot(offset, chord) / length
+    guess.x = guess.x + along[:, None] * guess.tangent
+    distance = _length((x - guess.x) * weights)
+    within = np.abs(fraction - 0.5) * length <= 0.5 * length + problem.tolerance
+    rows = np.flatnonzero(within & (distance < CUBIC_ERROR * length + problem.tolerance))
+    result = np.zeros(len(x), bool)
+    if len(rows):
+        found, determinant = corrected(problem, guess[rows])
+        exact = _length((found.x - x[rows]) * weights[rows])
+        result[rows] = np.where(determinant != 0, exact, distance[rows]) < SAME_POINT
     return result
 
 
@@ -190,8 +221,7 @@ def _predicted(
     cut = shares.min(axis=1) <= 1
     normal = np.where(cut[:, None], np.eye(move.shape[1])[shares.argmin(axis=1) - free], at.tangent)
     x = at.x + np.minimum(shares.min(axis=1), 1)[:, None] * move
-    x[:, -free:] = np.clip(x[:, -free:], problem.low, problem.high)
-    return Points(x, at.tangent, at.context, at.curve), normal, cut
+    return Points(clipped(problem, x), at.tangent, at.context, at.curve), normal, cut
 
 
 def inside(problem: Problem, x: np.ndarray, margin: float = 1e-12) -> np.ndarray:
@@ -200,66 +230,192 @@ def inside(problem: Problem, x: np.ndarray, margin: float = 1e-12) -> np.ndarray
     return ((values >= problem.low - slack) & (values <= problem.high + slack)).all(axis=1)
 
 
+def _beyond_corner(problem: Problem, at: Points, determinant: np.ndarray) -> tuple[Points, np.ndarray]:
+    """The first point past the corner at which each curve has stalled, and its determinant: 0 where there is none.
+
+    The old tangent leads across the switching surface, and the null vector of the Jacobian there is the new
+    tangent, up to its sign. Both signs are tried. The equations are continuous, so the determinant of the bordered
+    Jacobian keeps its sign along the curve. That tells the way on from the way back, even where the curve turns by
+    more than a right angle.
+    """
+    steps = np.tile(np.repeat(CORNER_STEPS, 2), len(at))[:, None]
+    origin = np.repeat(np.arange(len(at)), 2 * len(CORNER_STEPS))
+    old = at[origin]
+    tangent = _null_vectors(problem, clipped(problem, old.x + steps * old.tangent), old.context)
+    tangent[1::2] *= -1
+    guess = Points(old.x + steps * tangent, tangent, old.context, old.curve)
+    new, found = corrected(problem, guess)
+    weights = problem.weights(old.x)
+    chord = (new.x - old.x) * weights
+    length = _length(chord)
+    straight = _length(chord - length[:, None] * new.tangent * weights) < problem.turn * length
+    turns = _length((new.tangent - old.tangent) * weights) > problem.turn / 2
+    good = straight & turns & (length < 10 * steps[:, 0]) & inside(problem, new.x)
+    good &= np.sign(found) * determinant[origin] > 0
+    first = good.reshape(len(at), -1).argmax(axis=1) + 2 * len(CORNER_STEPS) * np.arange(len(at))
+    return new[first], np.where(good[first], found[first], 0.0)
+
+
+def _is_resolved(problem: Problem, old: Points, new: Points) -> np.ndarray:
+    """Whether the parameters at each new vertex are known far better than the little that they still move.
+
+    Near a face, a rate per head such as (1 - exp(-x)) / x is mostly rounding error. Near a pole, Newton's step is
+    as short as the distance to the pole, whatever the residual. Either way the corrector reports convergence. So the
+    error is measured, as Newton's step from a few points on the tangent just behind the vertex.
+    """
+    behind = np.array([0.0031, 0.0057, 0.0083])  # fractions of the arc, so short that its curvature does not count
+    rows = np.repeat(np.arange(len(new)), len(behind))
+    weights = problem.weights(new.x)[rows]
+    distance = np.tile(behind, len(new)) * np.minimum(_length((new.x - old.x)[rows] * weights), 1.0)
+    x = new.x[rows] - distance[:, None] * new.tangent[rows]
+    residual, jacobian = problem.system(x, x, new.context[rows])
+    matrix, sizes = _bordered(jacobian, weights, new.tangent[rows] * weights)
+    step = least_squares(matrix, np.c_[residual / sizes, np.zeros(len(x))], problem.rank_tolerance)[0]
+    free = len(problem.low)
+    rounding = 1e-13 * (1 + _length((x * weights)[:, -free:]))
+    allowed = RESOLUTION * np.maximum(problem.slope(old), problem.slope(new))[rows] + rounding
+    return (_length(step[:, -free:]) <= allowed).reshape(len(new), -1).all(axis=1)
+
+
+@dataclass
+class _Front(Batch):
+    """The last vertex of each curve that is being followed, and the state of its step control."""
+
+    at: Points
+    step: np.ndarray
+    bend: np.ndarray  # the derivative of the tangent along the curve
+    determinant: np.ndarray  # 0 before the first step
+    flat: np.ndarray  # the length for which the slope has been below FLAT_SLOPE
+    idle: np.ndarray  # the same for the problem's `idle_slope`
+    taken: np.ndarray  # the number of accepted steps
+    ending: np.ndarray
+
+
+@dataclass
+class _Trial(Batch):
+    """One attempted step on each curve."""
+
+    new: Points
+    determinant: np.ndarray
+    turn: np.ndarray  # in radians
+    cut: np.ndarray  # it ends on a bound
+    accepted: np.ndarray
+
+
+def _attempt(problem: Problem, front: _Front) -> _Trial:
+    """Predict and correct. Where that fails, this shortens the front's step or ends its curve."""
+    old = front.at
+    guess, normal, cut = _predicted(problem, old, front.bend, front.step)
+    new, determinant = corrected(problem, guess, normal)
+    weights = problem.weights(old.x)
+    length = _length((new.x - old.x) * weights)
+    predicted = _length((guess.x - old.x) * weights)
+    direction = new.tangent * weights / _length(new.tangent * weights)[:, None]
+    correction = _length((new.x - guess.x) * weights)
+    turn = np.maximum(_length(direction - old.tangent * weights), 2 * correction / front.step)
+    rough = (front.step < problem.rough_step) & (length < 30 * front.step)
+    at_bound = cut & (predicted < 1e-10)
+    accepted = (determinant != 0) & (length > 0) & inside(problem, new.x) & ~at_bound
+    accepted &= (turn < SHARPEST * problem.turn) | rough
+    crosses = np.sign(determinant) * front.determinant < 0
+    accepted &= ~crosses | (front.step <= problem.crossing_step)
+    rows = np.flatnonzero(accepted & crosses & (problem.rough_step == 0))
+    if len(rows):
+        # Just past the tip of a narrow corner there is no curve, but Newton's steps are short enough to pass for
+        # converged. They hop between the two legs, so one more changes the determinant's sign again.
+        accepted[rows] = np.sign(corrected(problem, new[rows], normal[rows])[1]) == np.sign(determinant[rows])
+
+    front.step = np.where(accepted, front.step, 0.35 * np.minimum(front.step, predicted))
+    front.bend[~accepted] = 0.0
+    front.ending[~accepted & ~(front.step >= problem.shortest)] = STALLED  # as is a step that is NaN
+    front.ending[at_bound] = BOUND
+
+    rows = np.flatnonzero(accepted & (front.flat > FLAT_LENGTH) & np.isfinite(problem.idle_length))
+    if len(rows):
+        lost = rows[~_is_resolved(problem, old[rows], new[rows])]
+        accepted[lost] = False
+        front.ending[lost] = ASYMPTOTE
+
+    rows = np.flatnonzero((front.ending == STALLED) & (problem.rough_step == 0))
+    if len(rows):
+        new[rows], determinant[rows] = _beyond_corner(problem, old[rows], front.determinant[rows])
+        rows = rows[determinant[rows] != 0]
+        accepted[rows] = True
+        cut[rows] = False
+        turn[rows] = np.inf
+        front.step[rows] = 4 * _length((new.x - old.x) * weights)[rows]
+    return _Trial(new, determinant, turn, cut, accepted)
+
+
+def _advanced(problem: Problem, front: _Front, trial: _Trial, seeds: Points) -> _Front:
+    """The front after these accepted steps, with the length of the next ones and the curves' endings."""
+    old = front.at
+    new = trial.new
+    weights = problem.weights(old.x)
+    length = _length((new.x - old.x) * weights)
+    closed = (front.taken > 3) & (_dot(new.tangent * weights**2, seeds.tangent) > 0.8)
+    closed &= _length((seeds.x - old.x) * weights) < 2 * length
+    if closed.any():
+        closed[closed] = on_arcs(problem, old[closed], new[closed], seeds.x[closed])
+        new[closed] = seeds[closed]
+
+    smooth = trial.turn < SHARPEST * problem.turn
+    bend = np.where(smooth[:, None], (new.tangent - old.tangent) / length[:, None], 0.0)
+    slope = problem.slope(new)
+    step = np.minimum(front.step * np.clip(problem.turn / (trial.turn + 1e-9), 0.5, 2.0), problem.longest(new))
+    fall = np.abs(front.determinant / trial.determinant) - 1
+    clear = np.maximum(0.6 * length / np.maximum(fall, 1e-9), problem.crossing_step)
+    step = np.where(slope < 1e-4, step, np.minimum(step, clear))
+
+    # A tangent is only as exact as the corrector's tolerance, and the vertices are far more so.
+    chord = _length(((new.x - old.x) * weights)[:, -len(problem.low) :]) / length
+    idle = np.where(np.fmin(slope, chord) < problem.idle_slope, front.idle + length, 0.0)
+    flat = np.where(slope < FLAT_SLOPE, front.flat + length, 0.0)
+    taken = front.taken + 1
+    reasons = {
+        CLOSED: closed,
+        FINISHED: problem.finished(old, new),
+        BOUND: trial.cut,
+        ASYMPTOTE: idle > problem.idle_length,
+        TOO_LONG: taken >= problem.most_steps,
+        STALLED: ~(step > 0),
+    }
+    ending = np.select(list(reasons.values()), list(reasons), RUNNING)
+    return _Front(new, step, bend, trial.determinant, flat, idle, taken, ending)
+
+
 def follow(problem: Problem, seeds: Points) -> tuple[list[Points], np.ndarray]:
-    """The curve from each seed, in the direction of its tangent, and the reason why each ends."""
+    """The curve from each seed, in the direction of its tangent, and the reason why each ends.
+
+    It returns after a bounded number of steps, whatever the problem's equations give.
+    """
     count = len(seeds)
     seeds = Points(seeds.x, seeds.tangent, seeds.context, np.arange(count))
-    at, vertices = seeds.copy(), [seeds]
-    step, bend = np.minimum(FIRST_STEP, problem.longest(at)), np.zeros_like(at.x)
-    determinant, idle, taken = np.zeros(count), np.zeros(count), np.zeros(count, int)
-    ending = np.full(count, RUNNING)
-    while len(rows := np.flatnonzero(ending == RUNNING)):
-        old = at[rows]
-        guess, normal, cut = _predicted(problem, old, bend[rows], step[rows])
-        new, found = corrected(problem, guess, normal)
-        weights = problem.weights(old.x)
-        with np.errstate(all="ignore"):
-            length = _length((new.x - old.x) * weights)
-            direction = new.tangent * weights / _length(new.tangent * weights)[:, None]
-            turn = np.maximum(
-                _length(direction - old.tangent * weights), 2 * _length((new.x - guess.x) * weights) / step[rows]
-            )
-            # A corner, as `minimum` makes, stays sharp however short the step.
-            corner = (step[rows] < 100 * problem.shortest) & (length < 30 * step[rows])
-            good = (found != 0) & ((turn < SHARPEST * problem.turn) | corner) & inside(problem, new.x)
-            good &= (np.sign(found) * determinant[rows] >= 0) | (step[rows] <= problem.crossing_step)
-        at_bound = cut & (_length((guess.x - old.x) * weights) < 1e-10)
-        ending[rows[at_bound]] = BOUND
-        good &= ~at_bound
-
-        failed = rows[~good & ~at_bound]
-        step[failed] = 0.35 * np.minimum(step[failed], _length((guess.x - old.x) * weights)[~good & ~at_bound])
-        bend[failed] = 0
-        ending[failed[step[failed] < problem.shortest]] = STALLED
-        if not good.any():
-            continue
-
-        rows, old, new, length, turn = rows[good], old[good], new[good], length[good], turn[good]
-        closed = (taken[rows] > 3) & _beside(problem, old, new, seeds.x[rows])[0]
-        closed &= np.einsum("ij,ij->i", new.tangent * weights[good] ** 2, seeds.tangent[rows]) > 0.8
-        new[closed] = seeds[rows[closed]]
-        fall = np.abs(determinant[rows] / found[good]) - 1
-        clear = np.maximum(0.6 * length / np.maximum(fall, 1e-9), problem.crossing_step)
-        at[rows], determinant[rows] = new, found[good]
-        vertices.append(new)
-        taken[rows] += 1
-        bend[rows] = np.where(
-            turn[:, None] < SHARPEST * problem.turn, (new.tangent - old.tangent) / length[:, None], 0.0
-        )
-        step[rows] = np.minimum(step[rows] * np.clip(problem.turn / (turn + 1e-9), 0.5, 2.0), problem.longest(new))
-        step[rows] = np.where(problem.slope(new) < 1e-4, step[rows], np.minimum(step[rows], clear))
-        # A tangent is only as exact as the corrector's tolerance, and the vertices are far more so.
-        chord = _length(((new.x - old.x) * weights[good])[:, -len(problem.low) :]) / length
-        idle[rows] = np.where(np.fmin(problem.slope(new), chord) < problem.idle_slope, idle[rows] + length, 0.0)
-        reasons = {
-            CLOSED: closed,
-            FINISHED: problem.finished(old, new),
-            BOUND: cut[good],
-            ASYMPTOTE: idle[rows] > problem.idle_length,
-            TOO_LONG: taken[rows] >= problem.most_steps,
-        }
-        ending[rows] = np.select(list(reasons.values()), list(reasons), RUNNING)
-    return split(Points.joined(vertices)), ending
+    vertices = [seeds]
+    front = _Front(
+        at=seeds.copy(),
+        step=np.minimum(FIRST_STEP, problem.longest(seeds)),
+        bend=np.zeros_like(seeds.x),
+        determinant=np.zeros(count),
+        flat=np.zeros(count),
+        idle=np.zeros(count),
+        taken=np.zeros(count, int),
+        ending=np.full(count, RUNNING),
+    )
+    with np.errstate(all="ignore"):
+        for _ in range(TRIES_PER_STEP * problem.most_steps + FIRST_TRIES):
+            rows = np.flatnonzero(front.ending == RUNNING)
+            if not len(rows):
+                break
+            running = front[rows]
+            trial = _attempt(problem, running)
+            front[rows] = running
+            if trial.accepted.any():
+                rows = rows[trial.accepted]
+                advanced = _advanced(problem, front[rows], trial[trial.accepted], seeds[rows])
+                front[rows] = advanced
+                vertices.append(advanced.at)
+    return split(Points.joined(vertices)), np.where(front.ending == RUNNING, TOO_LONG, front.ending)
 
 
 def split(points: Points) -> list[Points]:
@@ -287,37 +443,3 @@ def follow_both_ways(problem: Problem, seeds: Points) -> tuple[list[Points], np.
         for back, forth, reasons in zip(halves[:count], halves[count:], ends)
     ]
     return curves, np.where((ends == CLOSED).any(axis=1, keepdims=True), CLOSED, ends)
-
-
-def distinct_curves(
-    problem: Problem, seeds: Points, known: list[Points], *, at_once: int = 5
-) -> tuple[list[Points], list[np.ndarray]]:
-    """Each curve through the seeds once, leaving out the known ones, with the reasons for its ends."""
-    for curve in known:
-        seeds = seeds[~covered(problem, curve, seeds)]
-    found: list[Points] = []
-    ends: list[np.ndarray] = []
-    while len(seeds):
-        # A batch costs little more than one curve, so follow a few seeds of each context, some of them in vain.
-        group = np.unique(seeds.context, axis=0, return_inverse=True)[1].ravel()
-        members = [np.flatnonzero(group == g) for g in range(group.max() + 1)]
-        share = max(1, min(at_once, 64 // len(members)))
-        chosen = np.concatenate(
-            [np.unique(m[(len(m) * (np.arange(share) + 0.5) / share).astype(int)]) for m in members]
-        )
-        curves, reasons = follow_both_ways(problem, seeds[chosen])
-        waiting = np.ones(len(seeds), bool)
-        for index in np.argsort([-len(curve) for curve in curves], kind="stable"):
-            curve = curves[index]
-            # A seed may lie beyond the end of a known curve, so judge the new one by a vertex well inside it.
-            moving = np.flatnonzero(problem.slope(curve) >= max(0.1 * problem.slope(curve).max(), problem.idle_slope))
-            if not waiting[chosen[index]] or len(curve) < 2 or not len(moving):
-                continue
-            probes = curve[moving[[len(moving) // 4, len(moving) // 2, 3 * len(moving) // 4]]]
-            if not any(covered(problem, other, probes).all() for other in [*known, *found]):
-                found.append(curve)
-                ends.append(reasons[index])
-                waiting &= ~covered(problem, curve, seeds)
-        waiting[chosen] = False
-        seeds = seeds[waiting]
-    return found, ends

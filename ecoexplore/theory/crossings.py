@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecoexplore.engine.batch import Batch
-from ecoexplore.theory.continuation import Points, Problem, between, interpolated
+from ecoexplore.theory.continuation import Points, Problem, between, clipped, corrected, interpolated
 
 # Values (points, tests), and the size under which each is rounding error.
 Tests = Callable[[Points], tuple[np.ndarray, np.ndarray]]
 
 NARROWEST_ARC = 2e-6  # zeros that are closer than this along a curve are not told apart
 NARROW_BRACKET = 3e-5  # a straight line across it errs by its square, and the corrector stays off singular points
+# Across a bracket that is this many times as wide, a test with a zero changes over twice as much, even if it goes as
+# a cube root. One that jumps changes by no more than before, and one with a pole by less.
+WIDER = 20
 SHRINK = 24  # a bracket narrows about half this many times in a round
 
 
@@ -26,6 +29,7 @@ class Zeros(Batch):
     test: np.ndarray  # the column of the test
     place: np.ndarray  # the number within its curve of the vertex that it follows, plus a share of the next arc
     slope: np.ndarray  # of the test against the last unknown
+    jump: np.ndarray  # the test changes sign without vanishing, at a corner or a pole
 
 
 def _arc_lengths(problem: Problem, left: Points, right: Points) -> np.ndarray:
@@ -98,7 +102,7 @@ def located(
     """The zero on each of the arcs. `test(points, which)` gives the value that counts for those of the arcs.
 
     Each round tries one point on either side of the secant's estimate, never the estimate itself: at a branch point
-    the corrector is singular. A sign change that is a pole or a jump is left out.
+    the corrector is singular. A sign change that is a pole or a jump is marked as such.
     """
     every = np.arange(len(arcs))
     left, right = points[arcs], points[arcs + 1]
@@ -129,23 +133,58 @@ def located(
         slow = _arc_lengths(problem, left, right)[active] > 0.5 * lengths[active]
         spread[active] = np.where(slow, np.minimum(3 * spread[active], 0.3), 1 / SHRINK)
         spread[active[np.isnan(values).reshape(2, -1).all(axis=0) & (gap >= 0.3)]] = 1
-    at = interpolated(problem, left, right, first / (first - last))
+    at = interpolated(problem, left, right, np.nan_to_num(first / (first - last), nan=0.5))
     with np.errstate(all="ignore"):
         slope = (last - first) / (right.x[:, -1] - left.x[:, -1])
     narrowed = _arc_lengths(problem, left, right) < 0.01 * start
     place = arcs - np.searchsorted(points.curve, at.curve)
     place = place + np.clip(_arc_lengths(problem, points[arcs], at) / start, 1e-9, 1 - 1e-9)
-    return Zeros(at, left, right, columns, place, slope)[~narrowed | (np.abs(last - first) < 0.5 * span)]
+    change = np.abs(last - first)
+    jump = narrowed & ~(change < 0.5 * span)
+    # An arc may have been too short to narrow, as steps are at a corner, or may have resisted it.
+    rows = np.flatnonzero(~narrowed & (problem.rough_step == 0))
+    if len(rows):
+        reach = WIDER / 2 * _arc_lengths(problem, left[rows], right[rows])
+        before = _moved(problem, left[rows], -reach)
+        after = _moved(problem, right[rows], reach)
+        jump[rows] = ~(change[rows] < 0.5 * np.abs(test(after, rows) - test(before, rows)))
+    return Zeros(at, left, right, columns, place, slope, jump)
+
+
+def _moved(problem: Problem, points: Points, distance: np.ndarray) -> Points:
+    """The points of the curves at about that distance from these, or of their tangents where there are none."""
+    x = clipped(problem, points.x + distance[:, None] * points.tangent)
+    moved = Points(x, points.tangent.copy(), points.context, points.curve)
+    found, determinant = corrected(problem, moved)
+    good = (determinant != 0) & (_arc_lengths(problem, moved, found) < 0.1 * np.abs(distance))
+    moved[good] = found[good]
+    return moved
+
+
+def corners(problem: Problem, left: Points, right: Points) -> np.ndarray:
+    """Where the tangents on the two sides of each corner meet."""
+    weights = problem.weights(left.x)
+    tangents = np.stack([left.tangent * weights, right.tangent * weights], axis=2)
+    lengths = np.einsum("mij,mj->mi", np.linalg.pinv(tangents), (right.x - left.x) * weights)
+    reach = np.clip(lengths[:, :1], 0.0, WIDER * _arc_lengths(problem, left, right)[:, None])
+    return clipped(problem, left.x + reach * left.tangent)
 
 
 def zeros(
-    problem: Problem, points: Points, tests: Tests, *, rounds: int = 14, width: float = NARROW_BRACKET
+    problem: Problem,
+    points: Points,
+    tests: Tests,
+    *,
+    rounds: int = 14,
+    width: float = NARROW_BRACKET,
+    jumps: bool = False,
 ) -> tuple[Points, Zeros]:
-    """The refined curves, and every zero of the tests along them."""
+    """The refined curves, and every zero of the tests along them. `jumps` adds the other changes of sign."""
     points, values, noise = refined(problem, points, tests, rounds=rounds)
     arcs, columns = sign_changes(points, values, noise)
 
     def test(trial: Points, which: np.ndarray) -> np.ndarray:
         return tests(trial)[0][np.arange(len(which)), columns[which]]
 
-    return points, located(problem, points, arcs, columns, test, width)
+    found = located(problem, points, arcs, columns, test, width)
+    return points, found[~found.jump | jumps]

@@ -49,13 +49,15 @@ class CycleCurves(Problem):
 
     tolerance, shortest, turn = 2e-6, 1e-6, 0.22
     rank_tolerance = 1e-100  # a long cycle's matrix is ill-conditioned but regular, and its SVD is slow
+    rough_step = 1e-4  # the flow smooths the corners of the rates, but its derivative is then inexact
     idle_length = np.inf  # a canard explosion is vertical, and no end
 
     def __init__(self, family: Family, axes: list[int], settings: Settings, nodes: int = MOST_NODES) -> None:
         self.family, self.axes, self.settings = family, axes, settings._replace(rtol=RTOL)
         self.size, self.positive, self.forced = family.size, family.equations.positive, family.equations.forced
         self.nodes = int(np.clip(MOST_UNKNOWNS // (self.size + 1), FEWEST_NODES, nodes)) // 2 * 2
-        self.low, self.high = family.low[axes], family.high[axes]
+        self.low = family.regular_low[axes]
+        self.high = family.regular_high[axes]
         self.most_steps = int(600 * settings.effort) + 1
         self.budget = BUDGET * settings.effort  # for all the branches together
         self.usual_steps = 0.0  # in the hardest segment of the latest cycles; 0 where nothing is known

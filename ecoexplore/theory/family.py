@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ecoexplore.engine.field import INSIDE, flushed
+from ecoexplore.engine.field import INSIDE, flushed, linearised
 from ecoexplore.engine.kernels import batched
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model, checked_range
@@ -21,12 +21,18 @@ FOLD_LENGTH = 0.8
 NEAR_ZERO, AROUND_ZERO = 1e-4, 2e-2
 # Below this share of its size, a range has too few floating-point numbers to follow a curve through.
 NARROWEST = 1e-7
+# Curves stop this fraction of the range short of an end at which the model has a pole, such as K = 0 in x / K.
+POLE_MARGIN = 1e-12
 # Curves are followed a few points at a time, so a larger block would be mostly padding.
 BLOCK = 32
 
 
 class Family:
-    """`values` are arrays (points, free parameters). A state's name stands for its initial value."""
+    """`values` are arrays (points, free parameters). A state's name stands for its initial value.
+
+    `low` and `high` are the user's ranges. Curves keep within `regular_low` and `regular_high`, which leave out an
+    end at which the model is not defined.
+    """
 
     def __init__(self, model: Model, ranges: Mapping[str, Any]) -> None:
         spans = {name: checked_range(name, span) for name, span in ranges.items()}
@@ -45,6 +51,16 @@ class Family:
                 row[self.equations.layout.index(name)] = 1.0
         self._samples = np.column_stack([self.spread(axis, 5) for axis in range(len(ends))])
         self.rescale(typical_sizes(self.starts(self._samples)))
+        margin = np.maximum(POLE_MARGIN * (self.high - self.low), 64 * np.spacing(np.maximum(-self.low, self.high)))
+        self.regular_low = self.low + margin * self._is_singular(self.low)
+        self.regular_high = self.high - margin * self._is_singular(self.high)
+
+    def _is_singular(self, ends: np.ndarray) -> np.ndarray:
+        """Whether the rates at a generic state cease to be finite when each parameter alone is at its end."""
+        values = np.where(np.eye(len(ends), dtype=bool), ends, self._samples[len(self._samples) // 2])
+        y = np.tile(self.steady.scale * np.exp(0.1 * np.sin(1.0 + np.arange(self.size))), (len(ends), 1))
+        rate, jacobian = linearised(self.equations, y, self.parameters(values))
+        return ~(np.isfinite(rate).all(axis=1) & np.isfinite(jacobian).all(axis=(1, 2)))
 
     def rescale(self, scale: np.ndarray) -> None:
         """Take these as the states' typical sizes."""

@@ -10,12 +10,14 @@ import numpy as np
 
 from ecoexplore.engine.batch import Batch
 from ecoexplore.theory.branches import HUGE, Crossings, EquilibriumCurves
-from ecoexplore.theory.continuation import Points, Problem, between, distinct_curves, numbered, split, started
+from ecoexplore.theory.continuation import Points, Problem, between, numbered, split, started
 from ecoexplore.theory.crossings import Zeros, zeros
+from ecoexplore.theory.distinct_curves import distinct_curves
 from ecoexplore.theory.family import Family
 from ecoexplore.theory.normal_forms import Expansion
 
 DIFFERENCE = 1e-5  # the step of central differences, which steer Newton's method but do not move its root
+JUMP = 3.0  # one-sided differences that are apart by this many times the gradient's size have a jump between them
 # The tests along a curve.
 OTHERS, SQUARED_FREQUENCY, LYAPUNOV, FIRST_SLOPE, SECOND_SLOPE = range(5)
 
@@ -44,7 +46,8 @@ class Loci(Problem):
 
     def __init__(self, family: Family, kind: str) -> None:
         self.family, self.kind, self.size = family, kind, family.size
-        self.low, self.high = family.low, family.high
+        self.low = family.regular_low
+        self.high = family.regular_high
 
     def weights(self, x: np.ndarray) -> np.ndarray:
         return np.c_[np.ones((len(x), self.size)), self.family.weights(x[:, -2:])]
@@ -78,7 +81,7 @@ class Loci(Problem):
         tests = self._vanishing(matrix, self.masks(context)[1])[..., None]
         if self.kind == "branch":
             tests = np.concatenate([tests, _unfolding(jacobian / weights[:, None])], axis=2)
-        slopes = (tests[1 : unknowns + 1] - tests[unknowns + 1 :]).transpose(1, 2, 0) / (2 * DIFFERENCE)
+        slopes = _slopes(tests[0], tests[1 : unknowns + 1], tests[unknowns + 1 :]).transpose(1, 2, 0)
         values, rows = np.c_[residual[0], tests[0]], np.concatenate([jacobian[0] / weights[:, None], slopes], axis=1)
         if self.kind == "branch":
             values, rows = self._independent(values, rows, self.masks(context)[0])
@@ -153,6 +156,19 @@ class Loci(Problem):
         return Locus(kinds, points.x[:, -2:], y, present, on_attractor, frequency, lyapunov, points.curve)
 
 
+def _slopes(centre: np.ndarray, ahead: np.ndarray, behind: np.ndarray) -> np.ndarray:
+    """Central differences along the first axis, or one-sided ones where the other side lies beyond a jump.
+
+    The Jacobian jumps at a corner of the rates. A difference across that is so large that Newton's step would pass
+    for converged anywhere. The model may also be undefined beyond the end of a range.
+    """
+    forward = (ahead - centre) / DIFFERENCE
+    backward = (centre - behind) / DIFFERENCE
+    smaller = np.where((np.abs(forward) < np.abs(backward)) | np.isnan(backward), forward, backward)
+    smooth = np.abs(forward - backward) <= JUMP * np.abs(smaller).max(axis=0)
+    return np.where(smooth, (forward + backward) / 2, smaller)
+
+
 def _critical(values: np.ndarray, hopf: bool) -> np.ndarray:
     """Marks the eigenvalue nearest to zero, or the two whose sum is."""
     each = np.arange(values.shape[1])
@@ -179,6 +195,7 @@ def loci(family: Family, lines: list[tuple[EquilibriumCurves, Crossings]]) -> tu
     inner = (found.block & found.points.present).any(axis=1)
     kinds = np.where(inner, "branch", "invasion")
     kinds = np.where(np.isin(found.points.type, ["hopf", "saddle-node"]), found.points.type, kinds)
+    kinds[found.corner] = ""  # no determinant vanishes at a fold in a corner, so there is no equation to follow
     curves: list[Locus] = []
     specials: list[Locus] = []
     for kind in ("invasion", "branch", "saddle-node", "hopf"):
