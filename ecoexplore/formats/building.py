@@ -5,6 +5,7 @@ from typing import Any
 
 from ecoexplore.errors import InputValueError
 from ecoexplore.formats.definitions import Definitions
+from ecoexplore.formats.equation_kinds import check_instants
 from ecoexplore.formats.forcing import forcing_period
 from ecoexplore.formats.grammar import DECIMAL_COMMA
 from ecoexplore.formats.positivity import stays_positive
@@ -31,6 +32,7 @@ def built(resolver: Resolver, system: System) -> Model:
     for each, rate in zip(states, values_at_start(system, list(system.rates.values()))):
         if not math.isfinite(rate):
             each.place.warn(f"The rate of {each.name!r} is {rate} at the initial values. Is there a division by 0?")
+    check_instants([(each.place, system.rates[each.name]) for each in states])
     system.domain = system.domain or ("positive" if stays_positive(system) else "real")
     system.period = _period(resolver, system)
     try:

@@ -49,9 +49,3 @@ FUNCTIONS: dict[str, Function] = {
     "clip": Function(lambda x, low, high: node("min", node("max", x, low), high), 3, 3),
     "time": Function(lambda: TIME, 0, 0),
 }
-
-# Calls that no ordinary differential equation has, with what they stand for.
-UNSUPPORTED = {
-    **dict.fromkeys(("delay", "del_shft"), "a delay"),
-    **dict.fromkeys(("ran", "rand", "randn", "random", "normal", "poisson"), "noise"),
-}

@@ -15,7 +15,7 @@ import numpy as np
 
 from ecoexplore.errors import InputValueError
 from ecoexplore.formats.definitions import MAX_TERMS, TOO_MANY_TERMS, Definition, Definitions, Formula
-from ecoexplore.formats.functions import UNSUPPORTED
+from ecoexplore.formats.equation_kinds import DELAY, PARTIAL, refusal
 from ecoexplore.formats.grammar import DECIMAL_COMMA, Syntax
 from ecoexplore.formats.sources import Span
 from ecoexplore.model.symbolic_system import System
@@ -155,7 +155,8 @@ class Resolver:
         if key in self._open:
             circle = [*list(self._open.values())[list(self._open).index(key) :], label]
             shown = circle if len(circle) <= 8 else [*circle[:4], "...", *circle[-3:]]
-            raise place.mistake(f"The definition is circular: {' needs '.join(shown)}.")
+            advice = " An implicit algebraic equation cannot be run; solve it first." if isinstance(key, str) else ""
+            raise place.mistake(f"The definition is circular: {' needs '.join(shown)}.{advice}")
         self._open[key] = label
 
     def _fixed(self, formula: Formula) -> Steps:
@@ -206,8 +207,6 @@ class Resolver:
             return function.build(*(yield from self.trees(syntax.args, scope)))
         if self._is_defined(name, scope):
             return (yield from self._value_at(syntax, scope))
-        if key in UNSUPPORTED:
-            raise scope.span.unsupported(f"{UNSUPPORTED[key]} ({name})", syntax.at)
         known = [*(each.name for each in self.definitions.functions.values()), *self.definitions.language.functions]
         raise scope.span.mistake(f"There is no function {name!r}. {_nearest(name, known)}".rstrip(), syntax.at)
 
@@ -218,8 +217,10 @@ class Resolver:
         if definition and definition.kind in ("state", "expression") and len(args) == 1:
             if args[0] is TIME:
                 return (yield self.value(definition))
-            if args[0].op == "sub" and args[0].args[0] is TIME:
-                raise scope.span.unsupported(f"a delay ({name} at an earlier time)", syntax.at)
+            if _is_other_time(args[0]):
+                raise refusal(scope.span, DELAY, syntax.at, f"{name} at another time")
+        if definition and definition.kind == "state" and len(args) > 1 and any(map(_is_other_time, args)):
+            raise refusal(scope.span, PARTIAL if TIME in args else DELAY, syntax.at, f"{name} with several arguments")
         raise scope.span.mistake(f"{name!r} is not a function. To multiply, write {name}*(...).", syntax.at)
 
     def _check_count(self, syntax: Syntax, scope: Scope, fewest: int, most: float) -> None:
@@ -238,8 +239,24 @@ class Resolver:
         for cut in range(1, min(len(name), 40)):
             if self._is_defined(name[:cut], scope) and self._is_defined(name[cut:], scope):
                 return f"Did you mean {name[:cut]}*{name[cut:]}?"
+        if name in ("xi", "ξ", "eta", "η"):
+            return "Give it a value as a parameter. If it stands for noise: only ordinary differential equations run."
+        if (lagged := re.fullmatch(r"(.+?)_?(?:tau|τ|lag|delay(?:ed)?)", name)) and lagged[1] in self._states:
+            return "Give it a value or a formula. If it stands for a delay: only ordinary differential equations run."
         known = [each.place.text for each in definitions.values.values()]
         return _nearest(name, known) or "Give it a value as a parameter, or an equation of its own."
+
+
+def _is_other_time(tree: Node) -> bool:
+    """Whether the tree is the time, moved, scaled or rounded, as t - tau, t/2 and floor(t) are but 1 - t is not."""
+    pending = [tree]
+    seen = set()
+    while pending:
+        part = pending.pop()
+        if part not in seen and part.op in ("add", "sub", "mul", "div", "floor", "named"):
+            pending += part.args if part.op in ("add", "mul") else part.args[:1]
+        seen.add(part)
+    return TIME in seen
 
 
 def _nearest(name: str, known: Sequence[str]) -> str:

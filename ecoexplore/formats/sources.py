@@ -89,9 +89,10 @@ class Span:
         marked = f"\n    {excerpt}\n    {' ' * (column - start)}^" if excerpt else ""
         return InputValueError(f"{place}: {_brief(message)}{marked}")
 
-    def unsupported(self, feature: str, at: int = 0) -> InputValueError:
+    def unsupported(self, feature: str, at: int = 0, advice: str = "") -> InputValueError:
         """The error for something that an ordinary differential equation cannot express."""
-        return self.mistake(f"This model uses {feature}. Only ordinary differential equations can be run.", at)
+        message = f"This model uses {feature}. Only ordinary differential equations can be run. {advice}"
+        return self.mistake(message.rstrip(), at)
 
     def warn(self, message: str, at: int = 0) -> None:
         """Warn of something at that position, once however often an array repeats it."""

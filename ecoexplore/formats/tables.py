@@ -10,8 +10,9 @@ import numpy as np
 
 from ecoexplore.formats.building import built, set_domain, set_ranges
 from ecoexplore.formats.definitions import Definitions, Formula, Language
+from ecoexplore.formats.equation_kinds import DERIVATIVE, SIGNATURE, Statement, refuse_other_kinds
 from ecoexplore.formats.functions import FUNCTIONS
-from ecoexplore.formats.grammar import DECIMAL_COMMA, NAME, NUMBER, TYPOGRAPHY, parse
+from ecoexplore.formats.grammar import DECIMAL_COMMA, NUMBER, TYPOGRAPHY, parse
 from ecoexplore.formats.resolving import Resolver
 from ecoexplore.formats.sources import Span
 from ecoexplore.model.definition import Model
@@ -35,13 +36,6 @@ TEXT = Language(
 TABLES = ("equations", "states", "parameters", "expressions", "observables", "plane", "ranges", "descriptions")
 SETTINGS = ("name", "domain", "period", "citation", "notes")
 
-DERIVATIVE = re.compile(rf"({NAME})\s*'(?:\s*\(t\))?|d\s*\(?({NAME})\)?(?:\(t\))?\s*/\s*dt")
-_SIGNATURE = re.compile(rf"({NAME})\s*\(\s*({NAME}(?:\s*,\s*{NAME})*)\s*\)")
-_UNSUPPORTED_LEFT = {
-    r".*[(\[]\s*[tnk]\s*\+\s*1\s*[)\]]": "a discrete map",
-    r"0": "an algebraic equation",
-}
-
 
 class Item(NamedTuple):
     """A table's entry. `name` is its key. A string `value` is a Span, and so is each string in a dict."""
@@ -52,6 +46,7 @@ class Item(NamedTuple):
 
 def model_from_tables(origin: str, name: str, tables: Mapping[str, list[Item]], settings: list[Item]) -> Model:
     """The model that the `TABLES` and `SETTINGS` describe."""
+    check_kinds(tables)
     definitions = Definitions(TEXT, origin, name=name)
     ranges = [(item.name, item.value) for item in tables.get("ranges", [])]
     for item in tables.get("equations", []):
@@ -77,6 +72,23 @@ def model_from_tables(origin: str, name: str, tables: Mapping[str, list[Item]], 
                 f"The parameter {each.name!r} depends on a state or the time. Move it to the expressions."
             )
     return built(resolver, system)
+
+
+def check_kinds(tables: Mapping[str, list[Item]]) -> None:
+    """Refuse equations that are not ordinary differential equations."""
+    statements = []
+    for table in ("equations", "expressions", "observables", "parameters", "states"):
+        for name, value in tables.get(table, []):
+            main = (
+                value.get("formula", value.get("value", value.get("initial"))) if isinstance(value, Mapping) else value
+            )
+            formula = main if isinstance(main, Span) else name[:0]
+            if table in ("equations", "expressions"):
+                statements.append(Statement(name, formula, is_rate=table == "equations"))
+            else:
+                statements.append(Statement.of_formula(formula))
+    started = [item.name.text for item in tables.get("states", [])]
+    refuse_other_kinds(statements, started, [item.name.text for item in tables.get("parameters", [])], TEXT.key)
 
 
 def apply_setting(definitions: Definitions, item: Item) -> None:
@@ -147,15 +159,10 @@ def _state_name(left: Span) -> Span:
         return left[1:-1]
     if match := DERIVATIVE.fullmatch(text):
         return left.group(match, match.lastindex or 1)
-    if re.search(r"''|/\s*dt\^?[2²]", text):
-        raise left.mistake("Only first derivatives can be given. Write x'' = f as two equations: x' = v and v' = f.")
     return _checked_left(left)
 
 
 def _checked_left(left: Span) -> Span:
-    for pattern, feature in _UNSUPPORTED_LEFT.items():
-        if re.fullmatch(pattern, left.text):
-            raise left.unsupported(feature)
     if not left.text.strip():
         raise left.mistake("A name is missing here.")
     return left
@@ -178,7 +185,7 @@ def _add_expression(definitions: Definitions, item: Item) -> None:
     left, formula = _checked_left(item.name), _formula(definitions, item)
     if re.fullmatch("`.+`", left.text):
         definitions.add("expression", left[1:-1], formula)
-    elif match := _SIGNATURE.fullmatch(left.text):
+    elif match := SIGNATURE.fullmatch(left.text):
         definitions.add("function", left.group(match, 1), formula, tuple(re.split(r"\s*,\s*", match[2])))
     else:
         definitions.add("expression", left, formula)

@@ -7,9 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from ecoexplore.errors import InputTypeError, InputValueError
-from ecoexplore.formats.grammar import TYPOGRAPHY
+from ecoexplore.formats.equation_kinds import ALGEBRAIC, DERIVATIVE, is_definition, refusal
+from ecoexplore.formats.grammar import KEYWORDS, TYPOGRAPHY
 from ecoexplore.formats.sources import Span, joined, typed
-from ecoexplore.formats.tables import DERIVATIVE, Item, model_from_tables
+from ecoexplore.formats.tables import Item, check_kinds, model_from_tables
 from ecoexplore.model.definition import Model
 from ecoexplore.model.labelled import by_name, by_state, first_parameter_values, unmasked
 
@@ -58,7 +59,8 @@ def from_equations(
         name, descriptions, ranges, plane, citation, notes: As for `Model`.
 
     Raises:
-        ValueError: For a mistake in a formula, with its place and a hint, or for a delay, noise or a map.
+        ValueError: For a mistake in a formula, with its place and a hint, or for an equation of another kind,
+            such as one with a delay, noise or an event.
         TypeError: If an argument is of the wrong kind.
     """
     rates, others = _equations(equations)
@@ -68,7 +70,6 @@ def from_equations(
         parameters = first_parameter_values(parameters, states)
     tables = {
         "equations": rates,
-        "states": _items("initial", _starts(initial, states)),
         "parameters": _items("parameters", parameters),
         "expressions": others + _items("expressions", expressions),
         "observables": _items("observables", observables),
@@ -76,9 +77,26 @@ def from_equations(
         "ranges": _items("ranges", ranges),
         "plane": _items("plane", plane),
     }
+    starts = _labelled_starts(initial, states)
+    if not isinstance(starts, Mapping):
+        check_kinds(tables)  # before the starts are counted, since such an equation would leave one over
+        starts = _starts_in_order(starts, states)
+    tables["states"] = _items("initial", starts)
     settings = {"domain": domain, "period": period, "citation": citation, "notes": notes}
     given = [_item(f"`{key}`", key, value) for key, value in settings.items() if value is not None]
-    return model_from_tables("`equations`", str(name), tables, given)
+    model = model_from_tables("`equations`", str(name), tables, given)
+    _warn_of_idle_lines(others, tables)
+    return model
+
+
+def _warn_of_idle_lines(lines: list[Item], tables: Mapping[str, list[Item]]) -> None:
+    """A line such as `x(0) = 1` defines an expression of that name, which its author will hardly have meant."""
+    formulas = [item.value.text for items in tables.values() for item in items if isinstance(item.value, Span)]
+    quoted = set(re.findall("`([^`]+)`", " ".join(formulas)))
+    for left, _ in lines:
+        if not is_definition(left.text) and left.text not in quoted:
+            advice = " Initial values belong in `initial`." if re.search(r"\(\s*0\s*\)", left.text) else ""
+            left.warn(f"This line has no effect: its left side is no name, function or derivative.{advice}")
 
 
 def _item(label: str, key: str, value: Any) -> Item:
@@ -96,12 +114,16 @@ def _state_name(rate: Item) -> str:
     return match[1] or match[2] if match else rate.name.text.strip("`")
 
 
-def _starts(initial: Any, states: list[str]) -> Any:
-    """The initial values by state. The reader checks a dict's names, as it knows which spellings are the same."""
+def _labelled_starts(initial: Any, states: list[str]) -> Any:
+    """The initial values by state, if they are labelled. The reader checks a dict's names itself."""
     if not isinstance(initial, Mapping):
         initial = unmasked(by_state(initial, states, "`initial`", single=True), "`initial`")
     if isinstance(initial, Mapping):
         return {name: unmasked(value, f"The initial value of {name!r}") for name, value in initial.items()}
+    return initial
+
+
+def _starts_in_order(initial: Any, states: list[str]) -> Any:
     if isinstance(initial, str) or not np.iterable(initial):
         return initial
     values = list(initial)
@@ -129,12 +151,21 @@ def _equations(equations: Any) -> tuple[list[Item], list[Item]]:
     return rates, others
 
 
+def _is_constraint(line: str, before: str) -> bool:
+    """Whether a line such as `x + y == 1` follows a complete formula, which it then cannot continue."""
+    if not re.fullmatch(r"\w[^=]*==[^=]*", line) or not re.fullmatch(r"[\w)]", before.rstrip()[-1:]):
+        return False
+    return KEYWORDS.isdisjoint(re.findall(r"\w+", f"{before} {line}"))
+
+
 def _statements(text: Span) -> list[Span]:
     """Split at line ends and semicolons. A line with no '=' continues the one before it."""
     text = text.substituted(re.compile(r"#.*|\\(?=[ \t]*\n)"), lambda match: " ")
     groups: list[list[Span]] = []
     for match in re.finditer(r"[^\s;][^\n;]*", text.text):
         line = text.group(match, 0)
+        if groups and _is_constraint(line.text, groups[-1][-1].text):
+            raise refusal(line, ALGEBRAIC)
         if groups and not _EQUALS.search(line.text):
             groups[-1] += [line.reworded(" "), line]
         else:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ecoexplore.errors import InputValueError
+from ecoexplore.formats import equation_kinds
 from ecoexplore.formats.grammar import DECIMAL_COMMA, TYPOGRAPHY
 from ecoexplore.formats.sources import Source, Span, read_source
 from ecoexplore.formats.tables import SETTINGS, TABLES, Item, model_from_tables
@@ -32,6 +33,14 @@ _PIECES = re.compile(
     re.VERBOSE | re.MULTILINE | re.DOTALL,
 )
 _TABLE_NAMES = {"initial": "states", "variables": "states", "functions": "expressions"}
+# Tables and settings that people add for what cannot be run, without a plural's s.
+_OTHER_KINDS = {
+    **dict.fromkeys(("delay", "lag", "history"), equation_kinds.DELAY),
+    **dict.fromkeys(("noise", "stochastic", "wiener"), equation_kinds.NOISE),
+    **dict.fromkeys(("event", "impulse", "reset", "jump"), equation_kinds.EVENT),
+    **dict.fromkeys(("constraint", "algebraic"), equation_kinds.ALGEBRAIC),
+    **dict.fromkeys(("map", "discrete", "update"), equation_kinds.MAP),
+}
 
 
 def read_toml(path: Path) -> Model:
@@ -45,6 +54,8 @@ def read_toml(path: Path) -> Model:
         place, table = layout.place(key), _TABLE_NAMES.get(key.lower(), key.lower())
         if key in SETTINGS:
             settings.append(layout.item(value, key))
+        elif table.removesuffix("s") in _OTHER_KINDS and isinstance(value, Mapping | list):
+            raise equation_kinds.refusal(place, _OTHER_KINDS[table.removesuffix("s")])
         elif table not in TABLES:
             hint = "" if isinstance(value, Mapping) else " A parameter belongs under [parameters]."
             raise place.mistake(f"{unknown_name(key, [*TABLES, *SETTINGS], 'table or setting')}{hint}")

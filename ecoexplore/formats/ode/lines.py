@@ -86,7 +86,7 @@ def _lines(source: Source, path: Path, included: list[Source]) -> Iterator[Span]
 def _without_comment(line: Span) -> Span:
     code, _, comment = line.text.partition("#")
     if integral := re.search(r"\bint(?:\[[^]]{0,40}\])?\{", code, re.IGNORECASE):
-        raise line.unsupported("a Volterra integral (int)", integral.start())
+        raise line.unsupported("an integral (int), as in a Volterra equation", integral.start())
     if re.match(r"[pni]\w*\s+\w", code, re.IGNORECASE) and re.search(r"\w=", comment):
         line.warn("What follows '#' is taken as a comment, though XPPAUT reads it as more values.", len(code))
     return line[: len(code)]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ecoexplore.formats.building import built, set_ranges, values_at_start
 from ecoexplore.formats.definitions import Definitions, Formula
+from ecoexplore.formats.equation_kinds import Statement, refuse_other_kinds
 from ecoexplore.formats.grammar import DECIMAL_COMMA, NAME, NUMBER, parts_of
 from ecoexplore.formats.ode.arrays import Arrays
 from ecoexplore.formats.ode.formulas import XPP
@@ -32,8 +33,6 @@ _FORMS = {
     for kind, pattern in {
         "state": rf"(?P<name>{_NAME})\s*'(?:\s*\(t\))?",
         "leibniz": rf"d(?P<name>{_NAME})\s*/\s*d\w*",
-        "map": rf"{_NAME}\s*\(\s*t\s*\+\s*1\s*\)",
-        "algebraic": "0",
         "start": rf"(?P<name>{_NAME})\s*\(\s*0\s*\)",
         "function": rf"(?P<name>{_NAME})\s*\(\s*(?P<arguments>{_NAME}(?:\s*,\s*{_NAME})*)\s*\)",
         "derived parameter": rf"!\s*(?P<name>{_NAME})",
@@ -53,6 +52,8 @@ _UNSUPPORTED = {
 _IDLE = ("se", "b", "o")
 # The range in x=1[0,2] is an extension that some tools around XPPAUT use.
 _PLAIN_VALUE = re.compile(rf"({_SIGNED})(?:\s*\[\s*({_SIGNED})\s*,\s*({_SIGNED})\s*\])?", re.IGNORECASE)
+# A keyword's line, such as `par a=1` or `global -1 ...`, or prose. XPPAUT would take `if x>1 then x=0` for `init`.
+_KEYWORD_LINE = re.compile(r"(?!(?:if|at|when|reset|event)\b)[a-z]\w*[\s,]+[\w{]|g\w*\s+[-+]\d", re.IGNORECASE)
 _ASSIGNMENT = re.compile(rf"(?<![^\s,;])({_NAME})(?:\s*\(\s*0\s*\))?\s*=(?!=)")
 
 
@@ -62,10 +63,45 @@ def read_ode(path: Path) -> Model:
     lines, noted = statements(source, path), remarks(source)
     if lines and lines[0].text.isdigit():
         raise lines[0].mistake("This is XPPAUT's old format. Run `xppaut -convert` on the file, and load the result.")
+    _check_kinds(lines)
     reader = _Reader(path, noted)
     for line in lines:
         reader.read(line)
     return reader.model(noted)
+
+
+def _check_kinds(lines: list[Span]) -> None:
+    """Refuse equations of other kinds. `_Reader` refuses those for which XPPAUT has a keyword."""
+    equations = []
+    started = []
+    declared = []
+    for line in lines:
+        left, equals, _ = line.text.partition("=")
+        right = line[len(left) + 1 :]
+        kind, match = _form_of(line)
+        if match and kind in ("state", "leibniz", "start"):
+            started.append(match["name"])
+            if kind != "start":
+                equations.append(Statement(line.group(match, "name"), right, is_rate=True))
+        elif _KEYWORD_LINE.match(line.text):
+            names = re.findall(_NAME, line.text)
+            if line.text[0] in "aA":
+                equations.append(Statement.of_formula(right))
+            elif line.text[0] in "iI":
+                started += names[1:]
+            else:
+                declared += names
+        elif equals and not line.text.startswith(("@", "//", ";", "*")):
+            equations.append(Statement(line[: len(left)].strip(" \t!"), right))
+    refuse_other_kinds(equations, started, declared, XPP.key)
+
+
+def _form_of(line: Span) -> tuple[str, re.Match[str] | None]:
+    """Which of the `_FORMS` a statement has, if any."""
+    for kind, form in _FORMS.items():
+        if match := form.fullmatch(line.text):
+            return kind, match
+    return "", None
 
 
 class _Reader:
@@ -83,24 +119,17 @@ class _Reader:
             for match in re.finditer(r"\b(\w+)\s*=\s*([^\s,]+)", line.text):
                 self.options[match[1].lower()[:4]] = line.group(match, 2)
             return
-        for kind, form in _FORMS.items():
-            if found := form.fullmatch(line.text):
-                self._definition(kind, line, found)
-                return
-        if command := re.fullmatch(r"([a-zA-Z]\w*)(?:[\s,]+(.*))?", line.text):
+        kind, found = _form_of(line)
+        if found:
+            self._definition(kind, line, found)
+        elif command := re.fullmatch(r"([a-zA-Z]\w*)(?:[\s,]+(.*))?", line.text):
             self._command(command[1].lower(), line, line[command.end(1) :].strip(" \t,"))
         elif "=" not in line.text or line.text.startswith(("//", ";", "*")):
             line.warn("This line is no statement, and is skipped. Start a comment with #.")
-        elif "''" in line.text.partition("=")[0]:
-            raise line.mistake("Only first derivatives can be given. Write x''=f as two equations: x'=v and v'=f.")
         else:
             raise line.mistake("The left side must be one of x', dx/dt, x(0), f(x), !name or a plain name.")
 
     def _definition(self, kind: str, line: Span, match: re.Match[str]) -> None:
-        if kind == "map":
-            raise line.unsupported("a discrete map (t+1)")
-        if kind == "algebraic":
-            raise line.unsupported("an algebraic equation (0=)")
         name, right = line.group(match, "name"), line.group(match, "formula").strip(" \t;")
         if kind == "start":
             if second := _ASSIGNMENT.search(right.text):
