@@ -10,7 +10,12 @@ import numpy as np
 from ecoexplore.engine import field
 from ecoexplore.results.grids import Plan, starts_at
 from ecoexplore.results.names import FORMAT_VERSION
+from ecoexplore.sweeps import ledger
 from ecoexplore.sweeps.windows import spread_runs
+
+# The paths in a store of its record, and of the values that its equations are known by.
+RECORD_FILE = f"{ledger.FOLDER}/record.json"
+PROBES_FILE = f"{ledger.FOLDER}/probes.npz"
 
 # The equations are known by their values at this many points, since their text changes with JAX's version.
 PROBES = 512
@@ -44,6 +49,11 @@ def record_of(plan: Plan, verb: str, settings: Mapping[str, Any]) -> dict[str, A
         "setting": dict(settings),
     }
     return json.loads(json.dumps(record, default=lambda value: np.asarray(value).tolist()))
+
+
+def record_files(record: Mapping[str, Any], probes: bytes) -> dict[str, bytes]:
+    """The files that a store knows its sweep by. They also say that every step's marker has checksums."""
+    return {PROBES_FILE: probes, RECORD_FILE: json.dumps({**record, "checksums": "crc32"}, indent=1).encode()}
 
 
 def summary(values: np.ndarray) -> str:

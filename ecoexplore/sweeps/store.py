@@ -6,96 +6,85 @@ import io
 import json
 import math
 import os
-import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Final, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ecoexplore.errors import InputTypeError, InputValueError
-from ecoexplore.results.files import replacing
-from ecoexplore.results.grids import Plan
-from ecoexplore.results.names import axis_name
-from ecoexplore.sweeps import ledger, recognition
-from ecoexplore.sweeps.sheets import GROWING, Sheet, Variables, fill_value, filled
-from ecoexplore.sweeps.windows import Shape, Window, extent, windows
 
 try:
     import zarr
-    from numcodecs import blosc
-    from zarr.codecs import BloscCodec
 except ImportError as error:
     raise InputValueError('`store` needs Zarr. Install it with: pip install "zarr>=3.1.2"') from error
 
-RECORD, PROBES = "record.json", "probes.npz"
-# The last step of every store.
-FINISHED = "finished"
-# LZ4 after a byte shuffle packs smooth float64 fields nearly as well as Zstandard does, several times as fast.
-COMPRESSOR: Final = "lz4"
-LEVEL = 5
+from ecoexplore.results.files import replacing
+from ecoexplore.results.grids import Plan
+from ecoexplore.results.portable_names import ORIGINAL_NAME, with_original_names
+from ecoexplore.sweeps import ledger, recognition
+from ecoexplore.sweeps.chunk_files import Chunks, Tile, encoded
+from ecoexplore.sweeps.damage import damage_seen_by_reader, faults_of_step, find_damage
+from ecoexplore.sweeps.journal import COORDINATES, FINISHED, METADATA, RECORD, Journal
+from ecoexplore.sweeps.recognition import PROBES_FILE, RECORD_FILE
+from ecoexplore.sweeps.repair import prepare_to_resume
+from ecoexplore.sweeps.sheets import Sheet, Variables
+from ecoexplore.sweeps.store_metadata import Metadata, chunk_shape_of, laid_out
+from ecoexplore.sweeps.windows import Shape, Window
+
 # More differences than this would bury the first.
 SHOWN_DIFFERENCES = 6
 # `geomspace` rounds its last bits differently on another processor, as on another node of a cluster.
 AXIS_ROUNDING = 2e-15
 
 
-class Chunks(NamedTuple):
-    """A window's variables, as the files that hold them."""
-
-    files: dict[str, bytes]
-    slots: int
-
-
 class Store(Sheet):
-    """A Zarr folder that this process may write."""
+    """A Zarr folder whose files are known to be sound. This process may write it, unless it is finished."""
 
-    def __init__(self, root: Path, frame: xr.Dataset, shape: Shape, tile: Shape) -> None:
+    def __init__(self, root: Path, frame: xr.Dataset, shape: Shape, tile: Shape, metadata: Metadata) -> None:
         super().__init__(frame, shape, tile)
-        self.root, self.ledger = root, ledger.Ledger(root)
-        self._load()
+        self.root = root
+        self.ledger = ledger.Ledger(root)
+        self.metadata = metadata
+        self._open_arrays()
 
     @property
     def pack(self) -> Callable[[Window, Variables], Chunks]:
-        return functools.partial(_encoded, self.tile)
+        return functools.partial(encoded, self.tile)
 
     def is_done(self, step: str) -> bool:
-        return self.ledger.is_done(step)
+        return self.ledger.is_done(FINISHED) or self.ledger.is_done(step)
 
     def put(self, step: str, window: Window, packed: Chunks) -> None:
-        if packed.slots > self.slots:
-            with self._changing() as group:
-                for name, array in self.arrays.items():
-                    if GROWING in _dims(array):
-                        sizes = zip(_dims(array), array.shape)
-                        group[name].resize(tuple(packed.slots if dim == GROWING else size for dim, size in sizes))
+        if packed.slots and packed.slots > self.metadata.slots:
+            self.metadata.resize(packed.slots)
+            self._write_metadata()
         self.ledger.commit(step, packed.files)
 
     def read(self, window: Window, names: Iterable[str] | None = None) -> dict[str, np.ndarray]:
         return {name: np.asarray(self.arrays[name][window]) for name in names or self.arrays}
 
     def describe(self, name: str, attributes: Mapping[str, Any]) -> None:
-        with self._changing() as group:
-            group[name].update_attributes(_plain(attributes))
+        self.metadata.describe(name, attributes)
+        self._write_metadata()
 
     def result(self) -> xr.Dataset:
         if not self.is_done(FINISHED):
             self.ledger.commit(FINISHED, {})
-        return xr.open_zarr(self.root)
+        return with_original_names(xr.open_zarr(self.root))
 
-    def _load(self) -> None:
-        # The consolidated metadata is written last and in one piece, so it is what counts after a kill.
-        group = zarr.open_consolidated(self.root, mode="r")
-        self.arrays = {name: array for name, array in group.arrays() if name not in self.frame.coords}
-        self.slots = max((dict(zip(_dims(a), a.shape)).get(GROWING, 0) for a in self.arrays.values()), default=0)
+    def _write_metadata(self) -> None:
+        self.ledger.commit(METADATA, self.metadata.files())
+        self._open_arrays()
 
-    @contextlib.contextmanager
-    def _changing(self) -> Iterator[Any]:
-        yield zarr.open_group(self.root, mode="r+", use_consolidated=False)
-        _consolidate(self.root)
-        self._load()
+    def _open_arrays(self) -> None:
+        arrays = zarr.open_consolidated(self.root, mode="r").arrays()
+        self.arrays = {
+            name: array for name, array in arrays if array.attrs.get(ORIGINAL_NAME, name) not in self.frame.coords
+        }
 
 
 def checked_path(store: Any) -> Path:
@@ -110,7 +99,7 @@ def checked_path(store: Any) -> Path:
         raise InputValueError(
             f"Cannot make the store {text!r}: the folder {str(root.parent)!r} does not exist. Create it."
         )
-    if not _is_vacant(root) and not (root / ledger.FOLDER / RECORD).is_file():
+    if not _is_vacant(root) and not is_store(root):
         raise InputValueError(
             f"{text!r} exists and is not an ecoexplore store, so it was left alone. Choose another name."
         )
@@ -119,67 +108,119 @@ def checked_path(store: Any) -> Path:
     return root
 
 
+def is_store(root: Path) -> bool:
+    """Whether a folder is a store that ecoexplore made, even a damaged one."""
+    return any((root / key).exists() for key in (RECORD_FILE, PROBES_FILE, f"{ledger.FOLDER}/done/{METADATA}"))
+
+
 def stored_record(root: Path) -> dict[str, Any] | None:
     """What a store says about its sweep, or None if there is no store yet."""
     if _is_vacant(root):
         return None
-    with _reading(root):
-        content = json.loads((root / ledger.FOLDER / RECORD).read_text())
-        if not isinstance(content["sweep"]["setting"], dict) or min(map(int, content["tile"]), default=1) < 1:
-            raise InputValueError("its record is not in the expected form")
-    return content
+    with _reading(root, RECORD_FILE):
+        record = json.loads((root / RECORD_FILE).read_bytes())
+        sweep = record["sweep"]
+        sides = [*record["shape"], *record["tile"]]
+        if not (
+            all(isinstance(sweep[key], dict) for key in ("setting", "axis"))
+            and all(isinstance(sweep[key], list) for key in ("states", "observables"))
+            and all(isinstance(side, int) and side >= 1 for side in sides)
+            and len(record["shape"]) == len(record["tile"])
+        ):
+            raise ValueError("it is not in the expected form")
+    return record
 
 
 def completion(root: Path) -> str:
     """How far a store has got, in words."""
-    book, record = ledger.Ledger(root), stored_record(checked_path(root)) or {}
+    book = ledger.Ledger(root)
+    record = stored_record(root) or {}
+    remark = "" if record.get("checksums") else " (release 0.1 kept no checksums, so a changed number may go unseen)"
     if book.is_done(FINISHED):
-        return "finished"
-    with _reading(root):
-        total = math.prod(math.ceil(size / side) for size, side in zip(record["shape"], record["tile"]))
+        return f"finished{remark}"
+    total = math.prod(math.ceil(size / side) for size, side in zip(record["shape"], record["tile"]))
     done = sum(1 for _ in book.done.glob("chunk-*"))
-    return f"unfinished, with {done:,} of {total:,} chunks; the call that made it resumes it"
+    return f"unfinished, with {done:,} of {total:,} chunks; the call that made it resumes it{remark}"
+
+
+def check_sound(root: Path, at: Mapping[int, int] | None = None, *, chunks: bool = True) -> None:
+    """Refuse to read a damaged store, and name the damage.
+
+    Args:
+        root: The store's folder.
+        at: A cell's position along some of the grid's axes, by the axis's number. Only that slice is checked.
+        chunks: Whether to check the variables' values too, and not only what it takes to open the store.
+    """
+    record = stored_record(root) or {}
+    _check_record(Journal(root, record))
+
+    def is_wanted(tile: Tile) -> bool:
+        return chunks and all(tile[axis] == cell // record["tile"][axis] for axis, cell in (at or {}).items())
+
+    if damage := damage_seen_by_reader(root, record, is_wanted):
+        raise InputValueError(
+            f"The store {str(root)!r} is damaged: {damage}. "
+            "Repeat the command or the call that made it, which computes the damaged part again."
+        )
 
 
 @contextlib.contextmanager
 def opened_store(
     root: Path, plan: Plan, frame: xr.Dataset, tile: Shape, blank: Callable[[], Variables]
 ) -> Iterator[Store]:
-    """The store of this sweep, made if need be, and locked unless it is finished.
+    """The store of this sweep, made or repaired if need be, and locked unless it is finished and sound.
 
     `blank` gives variables like the result's, over any part of the grid.
     """
-    record = recognition.record_of(plan, frame.attrs["verb"], json.loads(frame.attrs["settings"]))
+    sweep = recognition.record_of(plan, frame.attrs["verb"], json.loads(frame.attrs["settings"]))
+    blank = functools.cache(blank)
     if _is_vacant(root):
-        _create(root, plan, frame, {"sweep": record, "shape": plan.shape, "tile": tile}, blank)
-    tile = _recognised(root, plan, record)
+        _create(root, plan, frame, {"sweep": sweep, "shape": plan.shape, "tile": tile}, blank)
+    record = stored_record(root) or {}
+    _check_same_sweep(root, plan, record["sweep"], sweep)
+    journal = Journal(root, record)
+    _check_record(journal)
+    tile = tuple(record["tile"])
+    damage = find_damage(journal) if FINISHED in journal.steps else None
+    if damage is not None and not damage and (metadata := Metadata.read(root)):
+        yield Store(root, frame, plan.shape, tile, metadata)
+        return
     book = ledger.Ledger(root)
-    with contextlib.ExitStack() as stack:
-        if not book.is_done(FINISHED):
-            _check_writable(root, book.folder)
-            stack.enter_context(book.writing())
-        with _reading(root):
-            store = Store(root, frame, plan.shape, tile)
-        try:
-            yield store
-        except OSError as error:
-            error.add_note(f"The finished chunks in {str(root)!r} are safe. Mend the cause; the same call resumes.")
-            raise
+    _check_writable(root, book.folder, f" It is damaged: {damage}." if damage else "")
+    try:
+        with book.writing():
+            metadata = prepare_to_resume(root, stored_record(root) or {}, frame, blank())
+            yield Store(root, frame, plan.shape, tile, metadata)
+    except OSError as error:
+        error.add_note(f"The finished chunks in {str(root)!r} are safe. Mend the cause; the same call resumes.")
+        raise
 
 
 def _is_vacant(root: Path) -> bool:
     return not root.exists() or (root.is_dir() and not any(root.iterdir()))
 
 
-def _check_writable(root: Path, folder: Path) -> None:
+def _check_writable(root: Path, folder: Path, remark: str = "") -> None:
     if not os.access(folder, os.W_OK | os.X_OK):
-        raise InputValueError(f"Cannot write the store {str(root)!r}: permission is denied.")
+        raise InputValueError(f"Cannot write the store {str(root)!r}: permission is denied.{remark}")
+
+
+def _beyond_repair(root: Path, fault: str) -> InputValueError:
+    return InputValueError(
+        f"The store {str(root)!r} is damaged: {fault}. Without that file nothing shows which sweep it holds, "
+        "so it was left alone. Restore the file from a copy, or name a new store."
+    )
 
 
 @contextlib.contextmanager
-def _reading(root: Path) -> Iterator[None]:
+def _reading(root: Path, key: str) -> Iterator[None]:
+    """Report a failure to read one of the files that a store knows its sweep by."""
     try:
         yield
+    except FileNotFoundError as error:
+        raise _beyond_repair(root, f"{key} is missing") from error
+    except PermissionError:
+        raise
     except (
         OSError,
         ValueError,
@@ -187,26 +228,34 @@ def _reading(root: Path) -> Iterator[None]:
         TypeError,
         AttributeError,
         EOFError,
-        RecursionError,
+        RuntimeError,
         zipfile.BadZipFile,
+        zlib.error,
     ) as error:
-        raise InputValueError(
-            f"The store {str(root)!r} is damaged ({error!r:.200}) and was left alone. Choose another name."
-        ) from error
+        raise _beyond_repair(root, f"{key} is unreadable ({error!r:.200})") from error
 
 
-def _recognised(root: Path, plan: Plan, record: Mapping[str, Any]) -> Shape:
-    """The store's own tile shape, once it is known to hold this sweep."""
-    stored = stored_record(root) or {}
-    with _reading(root):
-        for name, values in plan.values.items():
-            if stored["sweep"]["axis"].get(name, record["axis"][name]) != record["axis"][name] and values.ndim == 1:
-                kept = np.asarray(zarr.open_array(root / axis_name(name), mode="r")[...])
-                if kept.shape == values.shape and np.allclose(kept, values, rtol=AXIS_ROUNDING, atol=0):
-                    stored["sweep"]["axis"][name] = record["axis"][name]
-    found = recognition.differences(stored["sweep"], record)
+def _check_record(journal: Journal) -> None:
+    for key, fault in faults_of_step(journal, RECORD).items():
+        raise _beyond_repair(journal.root, f"{key} {fault}")
+    metadata = None if RECORD in journal.steps else Metadata.read(journal.root)
+    if metadata is not None and "kind" in metadata.arrays:
+        tile = tuple(journal.record["tile"])
+        if chunk_shape_of(metadata.arrays["kind"])[: len(tile)] != tile:
+            raise _beyond_repair(journal.root, f"{RECORD_FILE} disagrees with the shape of the chunks")
+
+
+def _check_same_sweep(root: Path, plan: Plan, stored: Mapping[str, Any], asked: Mapping[str, Any]) -> None:
+    axes = dict(stored["axis"])
+    for coordinate, values in plan.coords().items():
+        name = values.attrs["long_name"]
+        if axes.get(name, asked["axis"][name]) != asked["axis"][name]:
+            kept = _stored_axis(root, coordinate)
+            if kept.shape == values.shape and np.allclose(kept, values.data, rtol=AXIS_ROUNDING, atol=0):
+                axes[name] = asked["axis"][name]
+    found = recognition.differences({**stored, "axis": axes}, asked)
     if not found:
-        with _reading(root), np.load(root / ledger.FOLDER / PROBES) as probes:
+        with _reading(root, PROBES_FILE), np.load(root / PROBES_FILE) as probes:
             kept_probes = {name: probes[name] for name in recognition.PROBED}
         found = recognition.changed_functions(plan, kept_probes)
     if found:
@@ -215,75 +264,36 @@ def _recognised(root: Path, plan: Plan, record: Mapping[str, Any]) -> Shape:
             f"The store {str(root)!r} holds a different sweep, so it was left alone. It differs in {listed}. "
             "Repeat the first call to resume it, or choose another name."
         )
-    return tuple(stored["tile"])
+
+
+def _stored_axis(root: Path, name: str) -> np.ndarray:
+    """The values that a store has for a coordinate, or none if they cannot be read."""
+    with contextlib.suppress(Exception):  # each codec has errors of its own
+        group = zarr.open_consolidated(root, mode="r")
+        for folder, array in group.arrays():
+            if array.attrs.get(ORIGINAL_NAME, folder) == name:
+                return np.asarray(array[...])
+    return np.zeros(0)
 
 
 def _create(root: Path, plan: Plan, frame: xr.Dataset, record: dict[str, Any], blank: Callable[[], Variables]) -> None:
     """Make an empty store beside its place and then move it there, so that it either opens or does not exist."""
     _check_writable(root, root.parent)
-    variables, probes = blank(), io.BytesIO()
+    probes = io.BytesIO()
     np.savez_compressed(probes, **recognition.probes_of(plan))  # type: ignore[arg-type]
+    metadata, coordinates = laid_out(root, frame, plan.shape, record["tile"], blank())
+    steps = {
+        METADATA: metadata.files(),
+        COORDINATES: coordinates,
+        RECORD: recognition.record_files(record, probes.getvalue()),
+    }
     try:
         with replacing(root) as draft:
-            frame.to_zarr(draft, zarr_format=3, consolidated=False)
-            group = zarr.open_group(draft, mode="r+")
-            for name, variable in variables.items():
-                extra = variable.shape[len(plan.shape) :]
-                beside = [str(c) for c in frame.coords if c not in frame.dims and frame[c].dims[0] in variable.dims]
-                group.create_array(
-                    name,
-                    shape=plan.shape + extra,
-                    dtype=variable.dtype,
-                    chunks=_chunk_shape(record["tile"], variable),
-                    compressors=BloscCodec(cname=COMPRESSOR, clevel=LEVEL, shuffle="shuffle"),
-                    fill_value=fill_value(variable.dtype),
-                    dimension_names=[str(dim) for dim in variable.dims],
-                    attributes=_plain(variable.attrs) | ({"coordinates": " ".join(beside)} if beside else {}),
-                )
-            group.create_group(ledger.FOLDER)  # readers pass over a group, and would warn of a plain folder
-            _consolidate(draft)
-            ledger.write_durably(draft / ledger.FOLDER / PROBES, probes.getvalue())
-            ledger.write_durably(draft / ledger.FOLDER / RECORD, json.dumps(record, indent=1).encode())
+            for step, files in steps.items():
+                marker = ledger.marker_content(step, ledger.checksums_of(files))
+                for key, content in (files | {f"{ledger.FOLDER}/done/{step}": marker}).items():
+                    (draft / key).parent.mkdir(parents=True, exist_ok=True)
+                    ledger.write_durably(draft / key, content)
     except OSError:
-        if not (root / ledger.FOLDER / RECORD).is_file():  # otherwise another process was quicker
+        if not is_store(root):  # otherwise another process was quicker
             raise
-
-
-def _consolidate(root: Path) -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
-        zarr.consolidate_metadata(root)
-
-
-def _dims(array: Any) -> tuple[str, ...]:
-    return array.metadata.dimension_names or ()
-
-
-def _plain(attributes: Mapping[Any, Any]) -> dict[str, Any]:
-    return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in attributes.items()}
-
-
-def _chunk_shape(tile: Shape, variable: xr.Variable) -> Shape:
-    extra = list(variable.sizes.items())[len(tile) :]
-    return (*tile, *(1 if dim == GROWING else size for dim, size in extra))
-
-
-def _encoded(tile: Shape, window: Window, variables: Variables) -> Chunks:
-    """Zarr's chunk files for a window of whole tiles.
-
-    They are made here rather than by Zarr's arrays so that the workers do the compression, need no access to
-    the store, and leave the ledger to put a step's files in place together.
-    """
-    files = {}
-    origin = [cut.start // side for cut, side in zip(window, tile)]
-    for name, variable in variables.items():
-        chunk, firsts = _chunk_shape(tile, variable), origin + [0] * (variable.ndim - len(tile))
-        for box in windows(variable.shape, chunk):
-            values = np.asarray(variable.data[box], variable.dtype.newbyteorder("<"))
-            if extent(box) != chunk:
-                values, inner = filled(chunk, values.dtype), values
-                values[tuple(map(slice, inner.shape))] = inner
-            index = [first + cut.start // side for first, cut, side in zip(firsts, box, chunk)]
-            key = "/".join([name, "c", *map(str, index)])
-            files[key] = blosc.compress(np.ascontiguousarray(values), COMPRESSOR.encode(), LEVEL, blosc.SHUFFLE)
-    return Chunks(files, max((variable.sizes.get(GROWING, 0) for variable in variables.values()), default=0))
