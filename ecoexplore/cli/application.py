@@ -1,10 +1,14 @@
 """Find the commands, run one, and turn a user's mistake into one short message."""
 
+import contextlib
 import importlib
 import inspect
+import io
 import os
 import pkgutil
 import sys
+import threading
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import metadata
@@ -13,8 +17,15 @@ from typing import Annotated
 import typer
 
 from ecoexplore.cli import commands
+from ecoexplore.cli.interruption import INTERRUPTED, Interruption
+from ecoexplore.errors import InputError
 
-MISTAKE, INTERRUPTED, CLOSED_PIPE = 2, 130, 141  # exit codes; the last two are 128 plus the signal's number
+# Exit codes. The last is 128 plus the number of SIGPIPE, as a shell reports it.
+FAULT = 1
+MISTAKE = 2
+CLOSED_PIPE = 141
+# `load_model` runs a Python file as a module whose name starts with this.
+MODEL_FILE_MODULE = "model_file_"
 TRACEBACK = "ECOEXPLORE_TRACEBACK"
 FIRST = ("map", "report", "simulate", "models")  # what a new user needs heads the list
 
@@ -62,23 +73,95 @@ def application() -> typer.Typer:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command line, by default the process's own, and return its exit code."""
-    given = list(sys.argv[1:] if arguments is None else arguments)
+    """Run a command line, by default the process's own, and return its exit code.
+
+    A user's mistake, or a failure of the system such as a full disk, is one line and code 2. Any other exception is
+    a fault of this package: its traceback is shown, and the code is 1.
+    """
+    is_own_process = arguments is None
+    interruption = Interruption(may_exit=is_own_process)
+    _escape_what_streams_cannot_encode()
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-            code = application()(given or ["--help"], prog_name="ecoexplore", standalone_mode=False)
-        sys.stdout.flush()
-    except (KeyboardInterrupt, typer.Abort):
-        return INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains as it exits
-        return CLOSED_PIPE
+        with interruption.watching():
+            code = _run(list(sys.argv[1:] if arguments is None else arguments))
+    except KeyboardInterrupt:
+        code = INTERRUPTED
     except Exception as error:
-        # Typer has moved its usage errors from one package to another, but they all have this method.
-        usage = getattr(error, "format_message", None)
-        if os.environ.get(TRACEBACK) or not (usage or isinstance(error, ValueError | TypeError | OSError)):
+        # A library may have turned the interrupt into an error of its own, such as ImportError.
+        code = INTERRUPTED if interruption.was_asked else _report(error)
+    if interruption.was_asked:
+        code = INTERRUPTED
+    _flush_or_drop_output()
+    if is_own_process and code == INTERRUPTED and threading.active_count() > 1:
+        os._exit(code)  # Python would wait for the workers, and one may be in the middle of compiling
+    return code
+
+
+def _run(arguments: list[str]) -> int:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        try:
+            code = application()(arguments or ["--help"], prog_name="ecoexplore", standalone_mode=False)
+        except (typer.Abort, SystemExit) as stop:
+            # Typer takes an EOFError for the user's wish to stop, and exits with 1 when a pipe closes.
+            if isinstance(stop.__context__, EOFError | KeyboardInterrupt | BrokenPipeError):
+                raise stop.__context__ from None
             raise
-        print(f"Error: {usage() if usage else error}", file=sys.stderr)
-        return MISTAKE
+    if sys.stdout is not None:
+        sys.stdout.flush()
     return code or 0
+
+
+def _report(error: Exception) -> int:
+    """Say what went wrong, and return the exit code."""
+    if isinstance(error, BrokenPipeError):
+        return CLOSED_PIPE
+    if os.environ.get(TRACEBACK):
+        raise error
+    mistake = _mistake_in_words(error)
+    with contextlib.suppress(OSError):  # the messages may go to the disk that is full
+        if mistake is None:
+            traceback.print_exception(error)
+            print(f"This is a fault in ecoexplore {metadata.version('ecoexplore')}, not in its input.", file=sys.stderr)
+        else:
+            print(f"Error: {mistake}", file=sys.stderr)
+    return FAULT if mistake is None else MISTAKE
+
+
+def _mistake_in_words(error: Exception) -> str | None:
+    """What the user or the system did wrong, or None if the fault is ours."""
+    # Typer has moved its usage errors from one package to another, but they all have this method.
+    if hasattr(error, "format_message"):
+        return error.format_message()
+    notes = getattr(error, "__notes__", [])
+    if isinstance(error, OSError) and error.strerror:
+        place = "" if error.filename is None else f": {str(error.filename)!r}"
+        return " ".join([f"{error.strerror}{place}.", *notes])
+    if isinstance(error, InputError | OSError):
+        return " ".join([str(error), *notes])
+    # A model file's functions run again after it has been loaded, and may fail only then.
+    frames = [
+        (frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith(MODEL_FILE_MODULE)
+    ]
+    if frames:
+        file, line = frames[-1]
+        return f"{file}, line {line}: {type(error).__name__}: {error}"
+    return None
+
+
+def _escape_what_streams_cannot_encode() -> None:
+    """Print a letter that the output's encoding lacks as an escape, as for β where Windows redirects to a file."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _flush_or_drop_output() -> None:
+    """Leave nothing for Python to complain of as it exits, where a pipe has closed or the disk is full."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,10 @@ if TYPE_CHECKING:
 def _cell(value: Any) -> str:
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         return "-" if math.isnan(value) else f"{value:.6g}"
-    return "".join(letter if letter.isprintable() else " " for letter in str(value))
+    text = "".join(letter if letter.isprintable() else " " for letter in str(value))
+    # What the stream cannot encode is escaped here, so that the columns are measured as they will be printed.
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]], *, title: str = "") -> None:
@@ -61,7 +65,7 @@ def write_result(result: "xr.Dataset", save: str | None) -> None:
     """Write the numbers to --save, if it was given, and say so. Call it first: then no later fault loses them."""
     if save is None:
         return
-    from ecoexplore.results.files import checked_output, replacing
+    from ecoexplore.results.files import checked_output, write_netcdf
 
     target = checked_output(save)
     if target.suffix.lower() == ".csv":
@@ -69,8 +73,7 @@ def write_result(result: "xr.Dataset", save: str | None) -> None:
 
         to_csv(result, target)
     else:
-        with replacing(target) as draft:
-            result.to_netcdf(draft, engine="h5netcdf")
+        write_netcdf(result, target)
     print(f"Wrote {save}")
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ecoexplore.engine import cache
+from ecoexplore.engine import cache, forking
 from ecoexplore.engine.native import linking, programs
 from ecoexplore.engine.native.graph import Unsupported
 from ecoexplore.engine.workers import check_interrupt, current_device
@@ -49,6 +49,7 @@ def compiled(function: Callable[..., Any], arguments: Sequence[Any], identity: s
     On disk it goes by its lowered text, or by `identity`, which spares the tracing and must then cover everything
     that the function depends on.
     """
+    forking.check_xla_usable()
     device = current_device()
     place = jax.sharding.make_single_device_sharding(device)
     shapes = [jax.ShapeDtypeStruct(np.shape(a), np.asarray(a).dtype, sharding=place) for a in arguments]
@@ -59,7 +60,7 @@ def compiled(function: Callable[..., Any], arguments: Sequence[Any], identity: s
     if found is None:
         found = (lowered or jitted.lower(*shapes)).compile(CPU_OPTIONS if device.platform == "cpu" else None)
         cache.save(name, device, found)
-    return found
+    return forking.guarded(found)
 
 
 def batched(

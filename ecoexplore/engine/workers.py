@@ -1,6 +1,5 @@
 """One independent chunk of runs for each core or device, in threads that Ctrl-C can stop."""
 
-import contextlib
 import functools
 import itertools
 import math
@@ -9,12 +8,13 @@ import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from ecoexplore.engine import forking
+from ecoexplore.engine.cpu_quota import cpu_quota
 from ecoexplore.errors import InputTypeError, InputValueError
 
 Task = TypeVar("Task")
@@ -26,6 +26,9 @@ MAX_WORKERS = 1024
 CORE_VARIABLES = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
 
 _local = threading.local()
+# The threads that are doing a task. If any was at a fork, the child has its locks, which nobody will release.
+_busy_threads: set[int] = set()
+_was_forked_midway = False
 
 
 class Stopped(Exception):
@@ -39,6 +42,10 @@ def current_device() -> Any:
 
 def check_interrupt() -> None:
     """Raise in a worker that has been told to stop. Kernels call it often enough for Ctrl-C to feel prompt."""
+    if _was_forked_midway:
+        raise InputValueError(
+            f"This process was forked while another thread was computing, and would wait for it. {forking.ADVICE}"
+        )
     stop = getattr(_local, "stop", None)
     if stop is not None and stop.is_set():
         raise Stopped
@@ -48,10 +55,7 @@ def available_cores() -> int:
     """The cores that this process may use, by its affinity, its container's quota and its batch job's grant."""
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     limits += [int(os.environ[name]) for name in CORE_VARIABLES if os.environ.get(name, "").isdecimal()]
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        limits.append(math.ceil(int(quota) / int(period)))
-    return max(min(limits), 1)
+    return max(math.ceil(min(*limits, cpu_quota())), 1)
 
 
 def placement(devices: Any = None, workers: int | None = None) -> list[Any]:
@@ -97,6 +101,17 @@ def _helpers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(MAX_WORKERS, thread_name_prefix="ecoexplore-helper")
 
 
+def _after_fork() -> None:
+    """A forked child has none of its parent's other threads."""
+    global _was_forked_midway
+    _was_forked_midway = _was_forked_midway or bool(_busy_threads)
+    _helpers.cache_clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
 def share_out(work: Callable[[np.ndarray], None], rows: np.ndarray, fewest: int, most: int) -> None:
     """Do work that needs no Python on all the rows, `most` at a time, helped by the workers that have no task."""
     free = getattr(_local, "free", None)
@@ -104,8 +119,12 @@ def share_out(work: Callable[[np.ndarray], None], rows: np.ndarray, fewest: int,
     for first in range(0, len(rows), most * hands):
         check_interrupt()
         part = rows[first : first + most * hands]
-        helping = [_helpers().submit(work, part[hand::hands]) for hand in range(1, min(hands, len(part)))]
-        work(part[::hands])
+        helping: list[Future[None]] = []
+        try:
+            helping.extend(_helpers().submit(work, part[hand::hands]) for hand in range(1, min(hands, len(part))))
+            work(part[::hands])
+        finally:
+            wait(helping)  # they write into arrays that the caller may free or reuse once this raises
         for future in helping:
             future.result()
 
@@ -121,11 +140,14 @@ def in_parallel(
 
     def run(task: Task) -> Result:
         _local.device, _local.stop, _local.free = free.get(), stop, free
+        _busy_threads.add(threading.get_ident())
         try:
+            check_interrupt()
             # 64-bit mode does not reach a new thread. Overflow and NaN are data here, not accidents.
             with jax.enable_x64(True), np.errstate(all="ignore"):
                 return work(task)
         finally:
+            _busy_threads.discard(threading.get_ident())
             free.put(_local.device)
 
     waiting = iter(tasks)

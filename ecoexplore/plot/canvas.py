@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import io
 import json
 import os
 import textwrap
@@ -234,6 +235,11 @@ def save(drawing: Axes | Figure, path: str | os.PathLike[str], *, dpi: float = D
     if not isinstance(drawing, Axes | Figure):
         raise InputTypeError(f"save takes the Axes that a plot returns, or a Figure, not {type(drawing).__name__}.")
     figure: Any = drawing.get_figure(root=True)
-    with replacing(target) as draft, mpl.rc_context(TEXT_AS_TEXT):
-        # Our own figures are sized to hold their legends. A caller's may not be.
-        figure.savefig(draft, dpi=dpi, bbox_inches=None if figure in _our_figures else "tight")
+    # Our own figures are sized to hold their legends. A caller's may not be.
+    box = None if figure in _our_figures else "tight"
+    # The figure is drawn in memory, since the writers of PDF and TIFF hide a full disk behind errors of their own.
+    buffer = io.BytesIO()
+    with mpl.rc_context(TEXT_AS_TEXT):
+        figure.savefig(buffer, format=target.suffix.lower().removeprefix("."), dpi=dpi, bbox_inches=box)
+    with replacing(target) as draft:
+        draft.write_bytes(buffer.getvalue())

@@ -1,5 +1,6 @@
 """Tables as CSV and LaTeX, and the folder that holds a report's figures and tables."""
 
+import contextlib
 import csv
 import io
 import math
@@ -96,8 +97,13 @@ def checked_folder(folder: Any) -> Path:
 
 
 def write_folder(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write the files, making the folder if it is new."""
-    folder.mkdir(exist_ok=True)
-    for name, content in files.items():
-        with replacing(folder / name) as draft:
-            draft.write_bytes(content)
+    """Write the files, making the folder if it is new. A failure leaves none, so the call can be repeated."""
+    with contextlib.ExitStack() as undo:
+        if not folder.is_dir():
+            folder.mkdir()
+            undo.callback(folder.rmdir)
+        for name, content in files.items():
+            with replacing(folder / name) as draft:
+                draft.write_bytes(content)
+            undo.callback((folder / name).unlink)
+        undo.pop_all()

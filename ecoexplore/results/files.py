@@ -1,6 +1,8 @@
 """Writing files so that a failure loses nothing, and reading saved results."""
 
 import contextlib
+import errno
+import io
 import os
 import shutil
 import tempfile
@@ -10,6 +12,12 @@ from pathlib import Path
 import xarray as xr
 
 from ecoexplore.errors import InputValueError
+from ecoexplore.results.portable_names import netcdf_names, with_original_names, with_portable_names
+
+# A netCDF file of up to this many bytes is made in memory first, where it is a second copy of the result.
+NETCDF_IN_MEMORY = 2**30
+# More than the headers and attributes of any result take in a netCDF file.
+NETCDF_OVERHEAD = 2**24
 
 
 def checked_output(path: str | os.PathLike[str], suffixes: Collection[str] = ()) -> Path:
@@ -31,14 +39,57 @@ def checked_output(path: str | os.PathLike[str], suffixes: Collection[str] = ())
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path whose contents take the place of `path` only if the block succeeds."""
+    """A temporary path whose contents take the place of `path` only if the block succeeds.
+
+    Raises:
+        OSError: If the disk is full or fails. The error names `path`, which is as it was.
+    """
     target = Path(path).resolve()
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".writing-") as folder:
-        draft = Path(folder, Path(path).name)
-        yield draft
-        if target.is_file():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
+    try:
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".writing-") as folder:
+            draft = Path(folder, Path(path).name)
+            yield draft
+            if draft.is_file():
+                with open(draft, "rb+") as file:  # a network file system may report a full disk only now
+                    os.fsync(file.fileno())
+            if target.is_file():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+    except OSError as error:
+        if error.errno is not None and (error.filename is None or ".writing-" in str(error.filename)):
+            raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from error
+        raise
+
+
+def write_netcdf(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write a result as a netCDF file, which appears only once it is whole.
+
+    HDF5 crashes the process if one of its own writes fails. So it writes to memory, or, for a result too large for
+    that, to a disk that has just been shown to have the room.
+    """
+    portable = with_portable_names(result, netcdf_names(result))
+    with replacing(path) as draft:
+        if portable.nbytes <= NETCDF_IN_MEMORY:
+            buffer = io.BytesIO()
+            portable.to_netcdf(buffer, engine="h5netcdf")
+            draft.write_bytes(buffer.getvalue())
+        else:
+            _check_room(draft, portable.nbytes + NETCDF_OVERHEAD)
+            portable.to_netcdf(draft, engine="h5netcdf")
+
+
+def _check_room(path: Path, size: int) -> None:
+    """Raise OSError unless a file of that size can be written. Only reserving the space also meets a user's quota."""
+    if shutil.disk_usage(path.parent).free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    if hasattr(os, "posix_fallocate"):
+        try:
+            with open(path, "wb") as file:
+                os.posix_fallocate(file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):  # some file systems cannot reserve space
+                raise
+        path.unlink()
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -51,9 +102,9 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
             import zarr  # noqa: F401
 
             with contextlib.suppress(ValueError, KeyError):
-                return xr.open_dataset(source, engine="zarr", consolidated=True)
-            return xr.open_dataset(source, engine="zarr", consolidated=False)
-        return xr.open_dataset(source, engine="h5netcdf")
+                return with_original_names(xr.open_dataset(source, engine="zarr", consolidated=True))
+            return with_original_names(xr.open_dataset(source, engine="zarr", consolidated=False))
+        return with_original_names(xr.open_dataset(source, engine="h5netcdf"))
     except ImportError as error:
         raise InputValueError('Reading a store needs Zarr. Install it with: pip install "zarr>=3.1.2"') from error
     except (OSError, ValueError, KeyError) as error:

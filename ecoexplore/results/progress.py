@@ -22,14 +22,17 @@ def progress_bar(progress: bool | None, total: int, words: str) -> Iterator[Call
     from rich import console
     from rich import progress as bars
 
+    screen = console.Console(stderr=True)
+    # Rich draws the bar in ASCII where the stream is not Unicode, but not the spinner or the words.
+    words = words.encode(screen.encoding, "backslashreplace").decode(screen.encoding)
     columns = (
-        bars.SpinnerColumn(),
+        bars.SpinnerColumn("line" if screen.options.ascii_only else "dots"),
         bars.TextColumn("{task.description}", markup=False),
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
         bars.TimeElapsedColumn(),
         bars.TimeRemainingColumn(),
     )
-    with bars.Progress(*columns, console=console.Console(stderr=True), transient=not progress) as bar:
+    with bars.Progress(*columns, console=screen, transient=not progress) as bar:
         task = bar.add_task(words, total=total)
         yield lambda done: bar.advance(task, done)

@@ -82,7 +82,7 @@ def chunk_faults(journal: Journal, is_wanted: Callable[[Tile], bool]) -> dict[st
     variables = variables_of(metadata)
     if FINISHED not in journal.steps:
         variables.pop("regime", None)
-    faults = {}
+    faults: dict[str, str] = {}
     for tile, step in journal.chunk_steps.items():
         if step in journal.unchecked and is_wanted(tile):
             faults |= _tile_faults(journal.root, variables, tile, _slots_written(journal.root, metadata, tile))

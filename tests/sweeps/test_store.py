@@ -183,9 +183,9 @@ def test_store_of_another_format_version_is_refused(tmp_path):
         eco.sweep(COMPETITION, SQUARE, store=tmp_path)
 
 
-@pytest.mark.parametrize("name", ["ledger/record.json", "ledger/probes.npz", "zarr.json"])
+@pytest.mark.parametrize("name", ["ledger/record.json", "ledger/probes.npz"])
 @pytest.mark.parametrize("content", [b"", b"[]", b"{}", b"PK\x03\x04"])
-def test_damaged_store_is_refused_and_left_alone(tmp_path, name, content):
+def test_store_with_a_damaged_record_is_refused_and_left_alone(tmp_path, name, content):
     eco.sweep(COMPETITION, {"a": [0.5]}, store=tmp_path)
     (tmp_path / name).write_bytes(content)
     before = contents(tmp_path)

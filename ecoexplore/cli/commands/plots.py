@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ecoexplore.cli import inputs, options, outputs
+from ecoexplore.cli import inputs, options, outputs, saved_results
 from ecoexplore.errors import InputValueError
 
 if TYPE_CHECKING:
@@ -66,8 +66,10 @@ def plot(
         raise unknown_name(figure, figures, "figure")
     output = output or f"{outputs.file_stem(Path(result).stem)}.png"
     outputs.check_outputs(output)
-    with open_result(result) as whole:
-        part = _sliced(whole, at)
+    with saved_results.opened(result) as whole:
+        cells = _positions(whole, at)
+        saved_results.check_values(result, whole, cells)
+        part = whole.isel(cells)
         name = figure or ("heatmap" if variable else _suited(part, periods))
         draw = getattr(eco.plot, name)
         given = {"variable": variable, "state": states, "log": log, "by": periods and "period", "boundaries": curves}
@@ -89,10 +91,12 @@ def _axes(result: "xr.Dataset") -> dict[str, str]:
     return {result[dim].attrs["long_name"]: dim for dim in dims if dim != "time" and result[dim].dtype.kind in "fiu"}
 
 
-def _sliced(result: "xr.Dataset", at: Sequence[str] | None) -> "xr.Dataset":
+def _positions(result: "xr.Dataset", at: Sequence[str] | None) -> dict[str, int]:
+    """The position of the nearest value along each dimension that --at names."""
     from ecoexplore.model.names import unknown_name
 
     axes = _axes(result)
+    cells = {}
     for name, text in inputs.assignments(at, "--at", "NAME=VALUE, such as h=0.75").items():
         if name not in axes and name not in axes.values():
             raise unknown_name(name, axes, "axis")
@@ -101,9 +105,9 @@ def _sliced(result: "xr.Dataset", at: Sequence[str] | None) -> "xr.Dataset":
         margin = (values.max() - values.min()) / (len(values) - 1) / 2
         if not values.min() - margin <= value <= values.max() + margin:
             raise InputValueError(f"--at {name}={text} is outside its axis, from {values.min():g} to {values.max():g}.")
-        result = result.isel({dim: int(abs(values - value).argmin())})
-        print(f"Sliced at {name} = {float(result[dim]):g}")
-    return result
+        cells[dim] = int(abs(values - value).argmin())
+        print(f"Sliced at {name} = {values[cells[dim]]:g}")
+    return cells
 
 
 def _suited(result: "xr.Dataset", periods: bool) -> str:

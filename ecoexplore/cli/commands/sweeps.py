@@ -3,12 +3,11 @@
 import json
 import math
 from collections import Counter
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ecoexplore.cli import inputs, options, outputs
+from ecoexplore.cli import inputs, options, outputs, saved_results
 from ecoexplore.errors import InputValueError
 
 if TYPE_CHECKING:
@@ -121,21 +120,22 @@ def basins(
 def info(result: options.Result) -> None:
     """Say what a saved result holds, and how far a store has got.
 
+    Every file of a store is checked, and any that is damaged is named.
+
     Examples:
       ecoexplore info run.zarr
     """
-    from ecoexplore.results.files import open_result
-
-    with open_result(result) as saved:
+    with saved_results.opened(result) as saved:
+        saved_results.check_values(result, saved)
         about = {key: saved.attrs[key] for key in ("verb", "model", "format_version") if key in saved.attrs}
         if "verb" not in about:
             raise InputValueError(f"{result!r} was not made by ecoexplore: it has no attribute `verb`.")
         for key in ("parameters", "initial", "settings", "versions"):
             about[key] = ", ".join(f"{n}={v!s:.200}" for n, v in _record(saved, key).items() if n not in saved.dims)
-        if Path(result, "ledger").is_dir():
+        if root := saved_results.store_at(result):
             from ecoexplore.sweeps.store import completion
 
-            about["store"] = completion(Path(result))
+            about["store"] = completion(root)
         outputs.print_table(["about", "value"], [(key.replace("_", " "), str(text)) for key, text in about.items()])
         print()
         outputs.print_table(["dimension", "size", "values"], [(d, n, _span(saved[d])) for d, n in saved.sizes.items()])
