@@ -16,6 +16,9 @@ FILES = {
     "arrays": ("x0'=0\nx[1..3]'=[j]*x[j-1]+k[j*2]\npar k[1..6]=[j]\ninit x[0..3]=2\nCa[0]=7\ny'=ca0", [0, 4, 8, 12, 7]),
     "blocks": ("%[1..2]\nu[j]'=v[j]\nv[j]'=-[j+1]\n%\nv[1..2](0)=[j]/4", [0.25, -2, 0.5, -3]),
     "sums": ("u[0..2]'=sum(0,[j])of(shift(u0,i')*shift(a,i'))\npar a=1,b=10,c=100\ninit u0=1,u1=2,u2=3", [1, 21, 321]),
+    "shifts": ("par a=1,b=2\n!c=7\npar d=9\nx'=shift(b,1)\ny'=shift(d,-1)+shift(c,1)", [7, 16]),
+    "negative indices": ("x[1..2]'=[j-3]*2+([j-3])^2+k[j]\npar k[1..2]=[j-3]", [-2, -2]),
+    "negations": ("x'=not(0)*3+(not(2))^0+2*(not(0))-not(0)", [5]),
     "tables": ("table f % 3 0 2 a*t^2\npar a=1\nx'=f(x)\ny'=f(y)\nz'=f(-1)\ninit x=1.5,y=3", [2.5, 7, -1]),
     "matrix": ("table w % 6 1 6 t\nspecial k=mmult(3,2,w,u0)\nu[0..1]'=k([j])\nu2'=0\ninit u[0..2]=[j]", [8, 17, 0]),
 }
@@ -98,6 +101,42 @@ def test_blanks_comments_and_units_do_no_harm(load, rates):
 def test_what_xppaut_does_by_accident_brings_a_warning(text, rate, warning, load, rates):
     with pytest.warns(UserWarning, match=warning):
         assert rates(load(text, "m.ode")) == pytest.approx([rate])
+
+
+@pytest.mark.parametrize(
+    ("text", "rate", "warning"),
+    [
+        ("x[1..1]'=[j-3]^2", 4, "applies its sign last"),
+        ("x[1..1]'=if([j-3]<0)then(1)else(2)", 1, "applies its sign last"),
+        ("x[1..1]'=[J]", 1, "XPPAUT reads 0"),
+        ("x'=not(3)==2", 0, "ranks it"),
+        ("x'=2*not(0)", 2, "ranks it"),
+        ("x'=0&not(0)", 0, "ranks it"),
+        ("x'=sum(1,2)of(sum(1,3)of(i')*i')", 18, "outer index"),
+        ("x'=mod(1,-3)", -2, "negative divisor"),
+        ("par a=2\n!b=3*a\ntable v % 3 0 2 b*t\nx'=v(1)", 6, "table follows b"),
+        ("table v % 3 0 2 x*t\nx'=v(1)\ninit x=3", 3, "table follows x"),
+        ("table v % 3 0 2 w(t)\ntable w % 3 0 2 t\nx'=v(1)", 1, "table follows w"),
+        ("table w % 3 0 2 t+1\nspecial k=conv(0,1,1,w,x)\na=k(0)\nx'=a\ninit x=1", 2, "network after"),
+        ("!a=k\nk=3\nx'=a", 3, "no parameter"),
+        ("!a=b\n!b=c\n!c=d\n!d=3\nx'=a", 3, "chain of parameters"),
+        ("x(0)=2 # at first\nx'=x", 2, "stands alone"),
+        ("%[1..1]\nx[j]'=x[j]\nx[j](0)=[j]+4\n%", 5, "worked out as a formula"),
+        ("k=3\nx1'=x1\nx[1..1](0)=k", 3, "not yet set"),
+        ("x'=x\n# the rate is \\alpha\ninit x=1", 1, "joins it"),
+    ],
+)
+def test_where_xppaut_really_differs_there_is_a_warning(text, rate, warning, load, rates, xppaut):
+    with pytest.warns(UserWarning, match=warning):
+        assert rates(load(text, "m.ode")) == pytest.approx([rate])
+    assert xppaut_rates(xppaut, text) != pytest.approx([rate])
+
+
+def test_the_start_of_an_array_holds_over_a_later_one_as_in_xppaut(load, xppaut):
+    text = "x[1..2]'=0\nx[1..2](0)=2*[j]\ninit x1=5"
+    with pytest.warns(UserWarning, match="that of the array holds"):
+        assert load(text, "m.ode").initial.tolist() == [2, 4]
+    assert xppaut(f"{text}\ndone\n")[0, 1:].tolist() == [2, 4]
 
 
 @pytest.mark.parametrize(

@@ -143,6 +143,16 @@ def test_mathml_has_its_own_meaning(formula, value, load, rates):
     assert rates(load(document(Rules=rule("rate", "k", formula)), "m.xml"))[2] == pytest.approx(value)
 
 
+def requiring(space, required="true"):
+    return document().replace("<sbml ", f'<sbml xmlns:p="{space}" p:required="{required}" ')
+
+
+def test_a_package_that_leaves_the_mathematics_alone_is_skipped(load, rates):
+    comp = "http://www.sbml.org/sbml/level3/version1/comp/version1"
+    for text in (requiring("urn:lab:colours", "false"), requiring(comp)):
+        assert rates(load(text, "m.xml")).tolist() == rates(load(document(), "m.xml")).tolist()
+
+
 EVENT = '<event id="cull" useValuesFromTriggerTime="true"/>'
 SUBMODEL = '<c:listOfSubmodels xmlns:c="http://www.sbml.org/sbml/level3/version1/comp/version1"><c:submodel/></c:listOfSubmodels>'
 
@@ -161,6 +171,8 @@ SUBMODEL = '<c:listOfSubmodels xmlns:c="http://www.sbml.org/sbml/level3/version1
             .replace('id="J"', 'id="J" fast="true"'),
             "fast",
         ),
+        (requiring("http://www.sbml.org/sbml/level3/version1/pulse/version1"), "requires the SBML package 'pulse'"),
+        (requiring("urn:lab:doses", " 1"), "requires the SBML package 'urn:lab:doses'"),
         (document().replace("</model>", f"{SUBMODEL}</model>"), "submodels"),
         (document(Reactions='<reaction id="J" reversible="false"/>'), "no kinetic law"),
         (document(Reactions=reaction("K*A")), "line 9.*'K' is not defined"),

@@ -6,9 +6,9 @@ import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ecoexplore.formats.definitions import Definition, Definitions, Formula
+from ecoexplore.formats.definitions import Definitions, Formula
 from ecoexplore.formats.functions import Function
-from ecoexplore.formats.grammar import NUMBER, Syntax
+from ecoexplore.formats.grammar import NUMBER, Syntax, parts_of
 from ecoexplore.formats.ode.lines import neighbour
 from ecoexplore.formats.resolving import Resolver, Scope, Steps
 from ecoexplore.formats.sources import Span
@@ -33,6 +33,7 @@ class Arrays:
     def __init__(self, definitions: Definitions, path: Path) -> None:
         self.definitions, self.path = definitions, path
         self.tables: dict[str, _Table] = {}
+        self.parameters: list[str] = []  # the keys of all, derived and unused ones too, in the file's order
         definitions.macros.update(sum=Function(_sum, 3, 3), shift=Function(self._shift, 2, 2))
 
     def add_table(self, line: Span) -> None:
@@ -46,7 +47,7 @@ class Arrays:
             raise line.mistake("Write a table as `table name % count low high formula`, or `table name file`.")
         if count < 2 or not -math.inf < low < high < math.inf:
             raise line.mistake("A table needs two or more points, and its low end below its high end.")
-        self.tables[match[1].lower()] = table = _Table(line.group(match, 1), count, low, high, values)
+        self.tables[match[1].lower()] = table = _Table(line.group(match, 1), count, low, high, values, set(self.tables))
         self._add(table.place, table.lookup)
 
     def add_network(self, line: Span) -> None:
@@ -74,11 +75,17 @@ class Arrays:
         self.definitions.macros[place.text.lower()] = Function(build)
 
     @functools.cached_property
-    def _neighbours(self) -> dict[str, tuple[list[Definition], int]]:
+    def _neighbours(self) -> dict[str, tuple[list[str], int]]:
         """XPPAUT keeps the states and then the fixed quantities in one list, and the parameters in another."""
         of_kind = self.definitions.of_kind
-        lists = of_kind("state") + of_kind("expression"), of_kind("parameter", "derived parameter")
-        return {each.place.text.lower(): (held, at) for held in lists for at, each in enumerate(held)}
+        variables = [each.place.text.lower() for each in of_kind("state") + of_kind("expression")]
+        taken = set(variables)
+        parameters = [key for key in dict.fromkeys(self.parameters) if key not in taken]
+        return {key: (held, at) for held in (variables, parameters) for at, key in enumerate(held)}
+
+    @functools.cached_property
+    def _fixed_formulas(self) -> set[int]:
+        return {id(each.formula.span) for each in self.definitions.of_kind("expression")}
 
     def _shifted(self, resolver: Resolver, name: str, by: int, place: Span) -> Steps:
         held, at = self._neighbours.get(name.lower(), ([], 0))
@@ -86,7 +93,11 @@ class Arrays:
             raise place.mistake(
                 f"Nothing is defined {by} places after {name!r}." if held else f"{name!r} is not defined."
             )
-        return resolver.value(held[at + by])
+        definition = self.definitions.find(held[at + by])
+        if definition is None:
+            place.warn(f"This is {held[at + by]!r}, which is given no value, and is taken as 0.")
+            return ZERO
+        return (yield resolver.value(definition))
 
     def _shift(self, resolver: Resolver, call: Syntax, scope: Scope) -> Steps:
         first, place = call.args[0], scope.span[call.at :]
@@ -100,6 +111,10 @@ class Arrays:
         n, m = int(given["n"]), int(given["m"])
         if not 0 <= j < n:
             raise scope.span.mistake(f"{call.value} has entries from 0 to {n - 1}, not {j}.", call.at)
+        if id(scope.span) in self._fixed_formulas:
+            scope.span.warn(
+                "XPPAUT works out a network after the fixed quantities, so it would be stale here.", call.at
+            )
         function = self.definitions.functions.get(given.get("f", ""))
         if "f" in given and (not function or len(function.arguments) != 2):
             raise line.mistake(f"{given['f']!r} must be one of the file's functions, with two arguments.")
@@ -139,8 +154,15 @@ def _connections(given: dict[str, str], n: int, m: int, j: int) -> list[tuple[in
 class _Table:
     """Evenly spaced values, joined by straight lines that go on beyond the ends."""
 
-    def __init__(self, place: Span, count: int, low: float, high: float, values: Formula | Sequence[float]) -> None:
-        self.place, self.count, self.low, self.values = place, count, low, values
+    def __init__(
+        self, place: Span, count: int, low: float, high: float, values: Formula | Sequence[float], earlier: set[str]
+    ) -> None:
+        self.place = place
+        self.count = count
+        self.low = low
+        self.values = values
+        self.earlier = earlier  # the tables that XPPAUT has filled by now
+        self.is_checked = False
         self.step = (high - low) / (count - 1)
 
     def entry(self, resolver: Resolver, position: int) -> Steps:
@@ -151,9 +173,29 @@ class _Table:
         at, name = {"t": number(self.low + position * self.step)}, self.place.text
         tree = yield resolver.once(("table", name, position), name, self.place, resolver.formula, self.values, at)
         parts = walk([tree])
+        if not self.is_checked:
+            self._check_inputs(resolver, self.values.span, parts)
         if all(part.args or part.op == "number" for part in parts):
             return number(evaluate([tree], 0.0, {}, {})[0])
         return tree
+
+    def _check_inputs(self, resolver: Resolver, formula: Span, parts: list[Node]) -> None:
+        """XPPAUT fills a table once, as it reads it, when only the free parameters and earlier tables have values."""
+        self.is_checked = True
+        definitions = resolver.definitions
+        called = {name.lower() for name in re.findall(r"(\w+)\s*\(", formula.text)}
+        unset = sorted(called.intersection(definitions.macros) - self.earlier - {"sum", "shift"})
+        for part in parts:
+            if part.op in ("state", "named"):
+                unset.append(part.value)
+            elif part.op == "parameter" and part.value[0] not in definitions.parameters:
+                unset.append(part.value[0])
+            elif part.op == "time":
+                unset.append("the time")
+        if unset:
+            formula.warn(
+                f"This table follows {unset[0]} as it changes, though XPPAUT fills it once, before that is set."
+            )
 
     def lookup(self, resolver: Resolver, call: Syntax, scope: Scope) -> Steps:
         x = yield resolver.tree(call.args[0], scope)
@@ -191,11 +233,24 @@ def _sum(resolver: Resolver, call: Syntax, scope: Scope) -> Steps:
     place, ends = scope.span[call.at :], (yield from resolver.trees(call.args[:2], scope))
     low, high = (_whole(resolver, end, place) for end in ends)
     resolver.spend(max(high - low, 0), place)
+    _check_inner_sums(resolver, call.args[2], scope.span)
     total = ZERO
     for index in range(low, high + 1):
         term = yield resolver.tree(call.args[2], Scope(scope.span, {**scope.arguments, "i'": number(index)}))
         total = tidy("add", total, term)
     return total
+
+
+def _check_inner_sums(resolver: Resolver, term: Syntax, formula: Span) -> None:
+    """XPPAUT has one i' for all sums, so after an inner sum it holds that sum's last index."""
+    functions = resolver.definitions.functions
+    parts = list(parts_of(term))
+    for inner in (part for part in parts if part.op == "call"):
+        function = functions.get(inner.value.lower())
+        if inner.value == "sum" or (function and re.search(r"(?i)\bsum\s*\(", function.formula.span.text)):
+            end = max(part.at for part in parts_of(inner))
+            if any(part.op == "name" and part.value.lower() == "i'" and part.at > end for part in parts):
+                formula.warn("After this sum, i' is the outer index again, though not in XPPAUT.", inner.at)
 
 
 def _whole(resolver: Resolver, tree: Node, place: Span) -> int:

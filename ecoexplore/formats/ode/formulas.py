@@ -9,11 +9,16 @@ from ecoexplore.formats.sources import Span
 from ecoexplore.model.symbolic_tree import COMPARISONS, TIME, node, number
 
 _ARITHMETIC = {"add", "sub", "mul", "div"}
+# The operator before a name is sought within this many characters.
+_LOOK_BACK = 100
 
 
 def _parse(span: Span) -> Syntax:
     usual = parse(span, "xpp, in the usual order")
     parts = list(parts_of(usual))
+    for part in parts:
+        if _is_misread_negation(part, span.text):
+            span.warn("not(...) is taken as one value, though XPPAUT ranks it as it does *. Write (not(...)).", part.at)
     misread = [part for part in parts if _is_misread(part)]
     if not misread:
         # No custom orders & and | among + and *, so there XPPAUT's order stands: & as *, and | as +.
@@ -30,6 +35,15 @@ def _parse(span: Span) -> Syntax:
         else:
             span.warn("This is compared as in mathematics; XPPAUT compares only its neighbours. Add brackets.", part.at)
     return usual
+
+
+def _is_misread_negation(part: Syntax, text: str) -> bool:
+    """XPPAUT reads `not` as an operator. That is the same only at the start of a term, with no ^ or < after it."""
+    operands = [arg for arg in part.args if arg.op == "call" and arg.value.lower() == "not"]
+    if part.op in COMPARISONS or part.op in ("pow", "neg"):
+        return bool(operands)
+    is_negation = part.op == "call" and part.value.lower() == "not"
+    return is_negation and text[max(part.at - _LOOK_BACK, 0) : part.at].rstrip().endswith(("*", "/", "&"))
 
 
 def _is_misread(part: Syntax) -> bool:

@@ -16,6 +16,7 @@ MAX_STATEMENT_LENGTH = 10_000
 
 _RANGE = re.compile(r"\[\s*(-?\d+)\s*\.\.\s*(-?\d+)\s*\]")
 _INDEX = re.compile(r"\[\s*(?:(-?\d{1,9})|j(?:\s*([-+*])\s*(\d{1,9}))?|-?\d+\s*\.\.\s*-?\d+)\s*\]", re.IGNORECASE)
+_BINDS_TIGHTLY = re.compile(r"\s*(?:\^|\*\*|[<>]|[=!]=)")
 _DONE = re.compile(r"(?:d|do|don|done\w*)(?:\s+(?![\s=/'(]).*|[.;!]*)", re.IGNORECASE)
 
 
@@ -68,6 +69,9 @@ def _lines(source: Source, path: Path, included: list[Source]) -> Iterator[Span]
             yield from _lines(included[-1], path, included)
             continue
         if text.startswith(("#", '"')):
+            following = source.text[match.end() + 1 : match.end() + MAX_STATEMENT_LENGTH].partition("\n")[0].strip()
+            if "\\" in text and following and not following.startswith(("#", '"')):
+                line.warn("The next line is read, though XPPAUT joins it to this comment for its \\.", text.index("\\"))
             continue
         line = _without_comment(source.span(*match.span()) if pieces else line)
         length = len(line.text) + (length if pieces else 0)
@@ -135,7 +139,15 @@ def _indexed(line: Span, j: int | None) -> Span:
             value = j * int(amount) if sign == "*" else j + int(sign + amount) if sign else j
         if value < 0 and re.match(r"\w", line.text[match.start() - 1 : match.start()]):
             raise line.mistake(f"This index comes to {value}, but names cannot have a negative one.", match.start())
-        return str(value) if value >= 0 else f"({value})"
+        if not plain and ".." not in match[0] and not match[0].startswith("[j"):
+            line.warn(f"{match[0]} is taken as the index, though XPPAUT reads 0. Start it with [j.", match.start())
+        # XPPAUT pastes the index in as text, and applies its minus sign after a power or a comparison.
+        if value < 0 and _BINDS_TIGHTLY.match(line.text, match.end()):
+            line.warn(
+                f"This index is taken as ({value}), though XPPAUT applies its sign last. Add brackets.", match.start()
+            )
+            return f"({value})"
+        return str(value)
 
     # Options and sets are never applied, so their indices need no meaning.
     is_idle = re.match(r"@|set\s+\w", line.text, re.IGNORECASE)

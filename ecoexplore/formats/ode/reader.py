@@ -12,6 +12,7 @@ from ecoexplore.formats.definitions import Definitions, Formula
 from ecoexplore.formats.equation_kinds import Statement, refuse_other_kinds
 from ecoexplore.formats.grammar import DECIMAL_COMMA, NAME, NUMBER, parts_of
 from ecoexplore.formats.ode.arrays import Arrays
+from ecoexplore.formats.ode.evaluation_order import warn_of_stale_values
 from ecoexplore.formats.ode.formulas import XPP
 from ecoexplore.formats.ode.lines import statements
 from ecoexplore.formats.ode.remarks import Remark, remarks
@@ -110,6 +111,7 @@ class _Reader:
         self.definitions = Definitions(XPP, str(path), name=path.stem, spellings=spellings)
         self.arrays = Arrays(self.definitions, path)
         self.values: list[tuple[bool, Span, Span]] = []  # whether it is a start, its name and its value
+        self.array_starts: set[str] = set()  # the states whose start is given as in x[1..5](0)=formula
         self.options: dict[str, Span] = {}
         self.ranges: list[tuple[Span, object]] = []
 
@@ -134,8 +136,12 @@ class _Reader:
         if kind == "start":
             if second := _ASSIGNMENT.search(right.text):
                 right.warn("All the values on this line are taken, though XPPAUT reads only the first.", second.start())
+            elif _is_lost_start(right):
+                right.warn(f"{right.text} is taken, though XPPAUT starts at 0 unless the number stands alone here.")
             self._list(True, line)
         else:
+            if kind == "derived parameter":
+                self.arrays.parameters.append(name.text.lower())
             arguments = tuple(re.split(r"\s*,\s*", match["arguments"])) if kind == "function" else ()
             self.definitions.add(
                 "state" if kind == "leibniz" else kind, name, self.definitions.formula(right), arguments
@@ -155,7 +161,8 @@ class _Reader:
         elif word.startswith("specia"):
             self.arrays.add_network(rest)
         elif not word.startswith(_IDLE) and word != "end":
-            line.warn(f"{word!r} is no keyword, so this line is skipped, as in XPPAUT. Start a comment with #.")
+            there = "though XPPAUT takes it for `done`" if word[0] == "d" else "as in XPPAUT"
+            line.warn(f"{word!r} is no keyword, so this line is skipped, {there}. Start a comment with #.")
 
     def _list(self, is_start: bool, text: Span) -> None:
         text = text[: len(re.split("%|//", text.text)[0])]
@@ -165,10 +172,17 @@ class _Reader:
         for match, end in zip(matches, ends[1:]):
             value = text[match.end() : end].strip(" \t,;")
             plain = _PLAIN_VALUE.match(value.text)
-            if plain and re.match(r"[,;]|\s+[^-+*/^\s]", value.text[plain.end() :]):
-                self._bare_names(is_start, value[plain.end() :])
-                value = value[: plain.end()]
-            self.values.append((is_start, text.group(match, 1), value))
+            is_followed = plain and re.match(r"[,;]|\s+[^-+*/^\s]", value.text[plain.end() :])
+            length = plain.end() if plain and is_followed else len(value.text)
+            if text.text[match.start() - 1 : match.start()] == ";" and match.start():
+                text.warn("This value is taken, though XPPAUT reads none straight after a semicolon.", match.start())
+            self._keep(is_start, text.group(match, 1), value[:length])
+            self._bare_names(is_start, value[length:])
+
+    def _keep(self, is_start: bool, name: Span, value: Span) -> None:
+        self.values.append((is_start, name, value))
+        if not is_start:
+            self.arrays.parameters.append(name.text.lower())
 
     def _bare_names(self, is_start: bool, text: Span) -> None:
         """A name with no value is 0. Other words are remarks, such as units."""
@@ -180,7 +194,7 @@ class _Reader:
         if re.fullmatch(rf"{_NAME}\s+{_SIGNED}", text.text.strip()):
             raise text.strip().mistake("Write each value as name=number.")
         for match in re.finditer(rf"(?<![^\s,;]){_NAME}(?![^\s,;])", "" if is_start else text.text):
-            self.values.append((False, text.group(match, 0), text[:0]))
+            self._keep(False, text.group(match, 0), text[:0])
 
     def _observable(self, text: Span) -> None:
         left, _, _ = text.text.partition("=")
@@ -204,7 +218,8 @@ class _Reader:
         self._add_remarks(noted)
         resolver = Resolver(definitions)
         system = resolver.resolved()
-        self._check_order(resolver)
+        warn_of_stale_values(resolver, self.array_starts)
+        self._check_remainders(system)
         for function in definitions.functions.values():
             syntax = XPP.parse(function.formula.span)
             if not any(part.op == "call" and part.value.lower() in definitions.macros for part in parts_of(syntax)):
@@ -251,7 +266,7 @@ class _Reader:
             value.warn(f"{value.text} is taken as {unit[1]}, as in XPPAUT.")
             return Formula.of(float(unit[1]), value)
         syntax = XPP.parse(self.definitions.formula(value).span)
-        if not name.source.text.startswith("](", name.offsets[-1] - 1):  # XPPAUT does work out x[1..5](0)=formula
+        if not _is_array_start(name):
             value.warn(f"{value.text:.40} is worked out as a formula, though XPPAUT reads only a number at its start.")
         if any(part.op == "name" and part.value.lower() != "pi" for part in parts_of(syntax)):
             return Formula(value, syntax)
@@ -264,9 +279,14 @@ class _Reader:
         if key not in definitions.values or definitions.values[key].kind != "state":
             raise name.mistake(f"{name.text!r} has an initial value but no differential equation.")
         earlier = definitions.initial.get(key)
+        holds = _is_array_start(name) or key not in self.array_starts
         if earlier and earlier.span.text != formula.span.text:
-            name.warn(f"The initial value of {name.text!r} is given twice. As in XPPAUT, this later one holds.")
-        definitions.initial[key] = formula
+            which = "this later one holds" if holds else "that of the array holds, wherever it stands"
+            name.warn(f"The initial value of {name.text!r} is given twice. As in XPPAUT, {which}.")
+        if holds:
+            definitions.initial[key] = formula
+        if _is_array_start(name):
+            self.array_starts.add(key)
 
     def _add_remarks(self, noted: list[Remark]) -> None:
         definitions = self.definitions
@@ -278,22 +298,12 @@ class _Reader:
         for key, table, given in (("range", definitions.ranges, self.ranges), ("plane", definitions.plane, [])):
             set_ranges(definitions, table, given + [(each.name, each.value) for each in noted if each.key == key])
 
-    def _check_order(self, resolver: Resolver) -> None:
-        fixed = self.definitions.of_kind("expression")
-        positions = {each.name: position for position, each in enumerate(fixed)}
-        stale = []
-        for position, each in enumerate(fixed):
-            parts = walk(resolver.run(resolver.value(each)).args, stop=lambda part: part.op == "named")
-            stale += [(each, part.value) for part in parts if part.op == "named" and positions[part.value] > position]
-        if stale:
-            (each, later), more = stale[0], f" (one of {len(stale)} such uses)" * (len(stale) > 1)
-            each.place.warn(
-                f"{each.name!r} uses {later!r}, which is defined further down{more}. XPPAUT would take a stale "
-                "value; here each is worked out before it is used."
+    def _check_remainders(self, system: System) -> None:
+        divisors = [part.args[1] for part in walk(system.rates.values()) if part.op == "mod"]
+        if any(value < 0 for value in values_at_start(system, divisors)):
+            self.definitions.of_kind("state")[0].place.warn(
+                "The rates use mod with a negative divisor. Here the result has the divisor's sign, unlike in XPPAUT."
             )
-        for each in self.definitions.of_kind("derived parameter"):
-            if varies([resolver.run(resolver.formula(each.formula))]):
-                each.place.warn(f"{each.name!r} is a parameter, so it takes the states and the time at their start.")
 
     def _note_options(self, system: System) -> None:
         if folded := self.options.get("fold"):
@@ -323,6 +333,20 @@ class _Reader:
         system.rates = {name: guarded[tree] for name, tree in system.rates.items()}
         system.derived = {name: guarded[tree] for name, tree in system.derived.items()}
         return system
+
+
+def _is_array_start(name: Span) -> bool:
+    """Whether the name is that in x[1..5](0)=formula. XPPAUT works out such a formula, and after all other starts."""
+    text = name.source.text
+    return text.startswith("](", name.offsets[-1] - 1) and ".." in text[name.offsets[0] : name.offsets[-1]]
+
+
+def _is_lost_start(value: Span) -> bool:
+    """Whether XPPAUT fails to read the number in x(0)=number, as it does for `+2`, `2;` and `2 # note`."""
+    text = value.source.text
+    is_followed = re.match(r"[ \t]*[#;]", text[value.offsets[-1] : value.offsets[-1] + 200])
+    is_lost = value.text.startswith("+") or (is_followed and not value.text.startswith("-"))
+    return bool(is_lost and re.fullmatch(_SIGNED, value.text) and float(value.text))
 
 
 def _run_together(plain: re.Match[str], place: Span) -> float:

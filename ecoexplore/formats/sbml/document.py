@@ -27,6 +27,8 @@ _PACKAGES = {
     "arrays": "arrays",
     "dyn": "events",
 }
+# These are often marked as required. The reader refuses each of their parts that would change the equations.
+_KNOWN_PACKAGES = {*_PACKAGES, "comp", "distrib", "l3v2extendedmath", "fbc", "groups", "layout", "render"}
 # libsbml's codes for an unknown element, and for MathML that it could not read. Those below 10,000 are XML's.
 _LOSSES = {10102, 10201, 10202, 10205, 10207, *range(99220, 99225)}
 _NUMERIC = {"value", "size", "volume", "initialAmount", "initialConcentration", "stoichiometry"}
@@ -115,6 +117,8 @@ class _Check:
         space, _, name = tag.rpartition(" ")
         if len(self.children) == 1 and name != "sbml":
             raise self._here.mistake(f"This is XML, but not SBML: it starts with <{name}>, and not with <sbml>.")
+        if len(self.children) == 1:
+            self._check_required(attributes)
         self.children[-1] += 1
         self.elements, self.terms = self.elements + 1, self.terms + (space == _MATHML)
         if self.elements > MAX_XML_ELEMENTS:
@@ -147,6 +151,14 @@ class _Check:
             for word in "".join(self.digits).split() or [""]:
                 self._check_number(word)
             self.digits = None
+
+    def _check_required(self, attributes: dict[str, str]) -> None:
+        """A package says with required="true" that it changes the model's mathematics."""
+        for key, value in attributes.items():
+            space, _, name = key.rpartition(" ")
+            package = match[1] if (match := _PACKAGE.fullmatch(space)) else space
+            if space and name == "required" and value.strip() in ("true", "1") and package not in _KNOWN_PACKAGES:
+                raise self._here.mistake(f"This model requires the SBML package {package!r}, which cannot be read.")
 
     def _check_package(self, package: str, name: str) -> None:
         if package in _PACKAGES:
