@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ecoexplore.errors import InputValueError
+from ecoexplore.errors import InputError, InputValueError
 from ecoexplore.formats.definitions import Definitions
 from ecoexplore.formats.equation_kinds import check_instants
 from ecoexplore.formats.forcing import forcing_period
@@ -37,7 +37,7 @@ def built(resolver: Resolver, system: System) -> Model:
     system.period = _period(resolver, system)
     try:
         return system.model()
-    except (ValueError, TypeError) as error:
+    except InputError as error:
         raise InputValueError(f"{definitions.origin}: {error}") from None
 
 
@@ -71,7 +71,7 @@ def set_ranges(definitions: Definitions, table: dict[str, Any], given: list[tupl
                 layout = layout or Layout(shapes)
                 layout.index(name)
             table[name] = checked_range(name, ends)
-        except (ValueError, TypeError) as error:
+        except InputError as error:
             raise place.mistake(str(error)) from None
 
 

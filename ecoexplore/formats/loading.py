@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ecoexplore import catalog
-from ecoexplore.errors import InputTypeError, InputValueError
+from ecoexplore.errors import InputError, InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.equations import Equations, OfParameters
 from ecoexplore.model.names import unknown_name
@@ -43,8 +43,8 @@ def load_model(
         period: The same for the forcing period: a number, a parameter's name, a function of `p`, or False for none.
 
     Raises:
-        ValueError: If there is no such model or file, if the file has a mistake, or if it uses what is no ordinary
-            differential equation: a delay, noise, an event, an algebraic rule or a map.
+        InputValueError: If there is no such model or file, if the file has a mistake, or if it uses what is no
+            ordinary differential equation, such as a delay, noise, an event, an algebraic rule or a map.
     """
     if not isinstance(source, str | os.PathLike):
         raise InputTypeError(f"load_model takes a built-in model's name or a file's path, not {type(source).__name__}.")
@@ -53,7 +53,7 @@ def load_model(
 
 def overruled(model: Model, domain: str | None, period: Any) -> Model:
     """The model with another domain or period, as `load_model` takes them."""
-    if domain not in (None, "positive", "real"):
+    if not isinstance(domain, str | None) or domain not in (None, "positive", "real"):
         raise unknown_name(domain, ["positive", "real"], "domain")
     if period is True or not (period is None or isinstance(period, numbers.Real | str) or callable(period)):
         raise InputTypeError(
@@ -118,6 +118,16 @@ def _from_python(path: Path, name: str) -> Model:
     return next(iter(models.values()))
 
 
+def _is_our_fault(error: BaseException) -> bool:
+    """Whether an error that marks no mistake of the user's was raised within this package.
+
+    Asking for an attribute that does not exist is the file's mistake, though this package's `__getattr__` says so.
+    """
+    package = Path(__file__).parents[1]
+    origin = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+    return origin.is_relative_to(package) and not isinstance(error, InputError | AttributeError)
+
+
 def _run(path: Path) -> dict[str, Any]:
     """The file's globals. It is never left among the imported modules, so its functions pickle by value."""
     folder, filename = str(path.resolve().parent), str(path)
@@ -127,6 +137,8 @@ def _run(path: Path) -> dict[str, Any]:
     except SyntaxError as error:
         raise InputValueError(f"{error.filename or path}, line {error.lineno}: {error.msg}.") from error
     except (Exception, SystemExit) as error:
+        if _is_our_fault(error):
+            raise
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == filename]
         place = f"{path}, line {lines[-1]}" if lines else filename
         raise InputValueError(f"{place}: {type(error).__name__}: {error}") from error

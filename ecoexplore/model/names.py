@@ -4,6 +4,8 @@ import difflib
 from collections import Counter
 from collections.abc import Iterable
 
+import numpy as np
+
 from ecoexplore.errors import InputTypeError, InputValueError
 
 
@@ -19,7 +21,7 @@ def unknown_name(name: object, known: Iterable[str], what: str) -> InputValueErr
 
 def checked_names(names: Iterable[str], what: str) -> tuple[str, ...]:
     """The names as a tuple, once they are known to be distinct, non-empty strings."""
-    if isinstance(names, str | set | frozenset) or not isinstance(names, Iterable):
+    if isinstance(names, str | set | frozenset) or not np.iterable(names):
         raise InputTypeError(f"The {what} names must be a list of strings such as ['x', 'y'], not {names!r}.")
     result = tuple(names)
     for name in result:

@@ -128,6 +128,17 @@ def test_a_chain_of_2000_definitions_is_within_the_limits(load, rates):
     assert rates(load("a0=x\na[1..2000]=a[j-1]\nx'=" + "-" * 2001 + "a2000\ninit x=3", "m.ode")) == -3
 
 
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("m.ode", "x'=-x"), ("m.py", 'import ecoexplore as eco\nmodel = eco.from_equations("x\' = -x", initial=[1])')],
+)
+def test_a_fault_of_the_package_is_not_blamed_on_the_file(name, text, load, monkeypatch):
+    monkeypatch.setattr("ecoexplore.model.symbolic_system.Model", None)
+    with pytest.raises(TypeError, match="not callable") as caught:
+        load(text, name)
+    assert not isinstance(caught.value, eco.InputError)
+
+
 def damaged(text, generator):
     pieces = re.findall(r"\w+|.", text, re.DOTALL)
     extra = [*"()[]{}\\\"'`=,.#%^!@-\n é²", "1e999", "nan", "0", "..", "t", "99999", "[j]", "true"]
@@ -149,7 +160,7 @@ def test_a_damaged_file_gives_a_model_or_a_message_that_names_it(kind, load):
     for _ in range(300):
         try:
             assert isinstance(load(damaged(SAMPLES[kind], generator), f"m.{kind}"), eco.Model)
-        except ValueError as error:
+        except eco.InputValueError as error:
             assert f"m.{kind}" in str(error)
             refused += 1
     assert 100 < refused < 300
