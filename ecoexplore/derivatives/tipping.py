@@ -19,7 +19,7 @@ from ecoexplore.results.datasets import dataset, label_variables, text_coordinat
 from ecoexplore.results.grids import checked_model, grid_plan
 from ecoexplore.results.progress import progress_bar
 from ecoexplore.sweeps.starts import checked_seed
-from ecoexplore.theory.bifurcations import bifurcations
+from ecoexplore.theory.bifurcations import MEANINGS, bifurcations
 
 SIDES = ("down", "up")
 MOST_PARAMETERS = 2000  # each takes a continuation, and the result holds every pair
@@ -52,7 +52,8 @@ def tipping(
 
     On (`parameter`, `side`) are its `type`, its `value`, and its `distance`, |ln(value / present value)|. The type is
     "none" if the attractor lasts to the end of the range, and "unknown" if its branch was lost. `d_value` and
-    `elasticity_value` say how that value moves with each other parameter, along `by`. The `nearest_…` variables
+    `elasticity_value` say how that value moves with each other parameter, along `by`. `detail` is as in
+    `bifurcations`. The `nearest_…` variables
     describe the least distance, and `direction` is the unit vector of relative changes that leads there fastest.
 
     >>> import ecoexplore as eco
@@ -177,15 +178,17 @@ def _variables(
     names: list[str], present: dict[str, float], ends: Sequence[list[_End]], slopes: np.ndarray
 ) -> dict[str, xr.Variable]:
     types = np.array([[end.type for end in pair] for pair in ends], object)
+    details = np.array([["" if end.point is None else end.point["detail"].item() for end in pair] for pair in ends])
     values, own = np.array([[end.value for end in pair] for pair in ends]), np.array([present[n] for n in names])
     reach = np.log(values / own[:, None])
     distance, elasticity = np.abs(reach), slopes * np.array(list(present.values())) / values[..., None]
-    nearest: dict[str, Any] = {"parameter": "none", "type": "none", "value": np.nan, "distance": np.nan}
+    nearest: dict[str, Any] = {"parameter": "none", "type": "none", "detail": "", "value": np.nan, "distance": np.nan}
     direction, joint = np.full(len(names), np.nan), np.nan
     ranked = np.where(np.isfinite(distance) & (types != "unknown"), distance, np.inf)
     if ranked.min() < np.inf:
         k, side = np.unravel_index(ranked.argmin(), ranked.shape)
         nearest = {"parameter": names[k], "type": types[k, side], "value": values[k, side], "distance": ranked[k, side]}
+        nearest["detail"] = str(details[k, side])
         steepest = -elasticity[k, side, [list(present).index(name) for name in names]]
         steepest[own == 0], steepest[k] = 0.0, 1.0
         length = np.linalg.norm(steepest)
@@ -194,6 +197,7 @@ def _variables(
     table = {
         "parameter_value": ("parameter", own, "present value"),
         "type": (pair, types, "type of the first bifurcation"),
+        "detail": (pair, details.astype(object), MEANINGS["detail"]),
         "value": (pair, values, "value of the parameter there"),
         "distance": (pair, distance, "|ln(value / present value)|"),
         "d_value": (triple, slopes, "derivative of that value"),

@@ -14,6 +14,7 @@ from ecoexplore.plot.colours import ink, outcome_colours
 from ecoexplore.plot.marks import draw_points
 from ecoexplore.plot.regimes import MAX_ENTRIES, in_order, outcome_words, wrapped
 from ecoexplore.results.regimes import Outcome
+from ecoexplore.theory.diagram import type_words
 
 SOLID: dict[str, Any] = {"linewidth": 1.8, "zorder": 3}
 DASHED: dict[str, Any] = {"linewidth": 0.9, "linestyle": (0, (4, 2.5)), "zorder": 2}
@@ -58,7 +59,7 @@ def draw_branches(column: Sequence[Axes], result: xr.Dataset, names: Sequence[st
         ax.set_xlim(result.attrs["low"], result.attrs["high"])
         _limit_height(ax, lines[stable][:, 1:], lines[..., 1:])
         places = np.column_stack([one["value"].values, one["maximum"].values])
-        marks |= draw_points(ax, list(map(str, one["type"].values)), places, one["on_attractor"].values.astype(bool))
+        marks |= draw_points(ax, list(map(str, type_words(one))), places, one["on_attractor"].values.astype(bool))
     entries = [
         (Line2D([], [], color=ink(colours[outcome]), **SOLID), wrapped([outcome_words(outcome, result)]))
         for outcome in sorted(colours, key=in_order)[:MAX_ENTRIES]

@@ -30,6 +30,7 @@ SYMBOLS = {
     "period-doubling": Symbol("PD", "period doubling", "X"),
     "neimark-sacker": Symbol("NS", "Neimark–Sacker", "P"),
     "homoclinic": Symbol("Hom", "homoclinic", "*"),
+    "heteroclinic": Symbol("Het", "heteroclinic", "*"),
     "bogdanov-takens": Symbol("BT", "Bogdanov–Takens", "s"),
     "cusp": Symbol("CP", "cusp", "^"),
     "bautin": Symbol("GH", "Bautin", "o"),

@@ -16,6 +16,7 @@ from ecoexplore.plot.colours import NO_VALUE, SERIES, UNDECIDED, series_colours,
 from ecoexplore.plot.maps import STRIP
 from ecoexplore.plot.selection import chosen, holding, names_along, on_axes, oriented
 from ecoexplore.results.flags import flag_words
+from ecoexplore.theory.diagram import type_words
 
 RAISES, LOWERS, NO_ELASTICITY = "#b2182b", "#2166ac", "#b0b0b0"  # the ends of the maps' colour bar, and its gaps
 VARIABLES = {
@@ -143,7 +144,8 @@ def tornado(
                 "This result has no way to a bifurcation: none lies in the ranges, or it has no slope."
             )
         bars = _Bars(
-            f"relative changes towards the {result['nearest_type'].item()} point", result["direction"].values.ravel()
+            f"relative changes towards the {type_words(result, 'nearest_').item()} point",
+            result["direction"].values.ravel(),
         )
     else:
         bars = _local_bars(result, variable, state)

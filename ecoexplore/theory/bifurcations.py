@@ -24,6 +24,7 @@ from ecoexplore.theory.lattice import checked_faces, lattice
 
 MEANINGS = {
     "type": "type of bifurcation",
+    "detail": "heteroclinic, where the loop of a homoclinic point passes through several saddles",
     "location": "the equilibrium, or a point on the cycle",
     "present": "not zero throughout",
     "on_attractor": "every other direction is stable",
@@ -54,7 +55,8 @@ def bifurcations(
     """Every branch of equilibria and cycles as one parameter runs over `span` = (low, high), and their bifurcations.
 
     Along `point` are `type`, `value`, `location` and the normal form's numbers; the `branch_…` variables hold the
-    branches. `cycles=False` follows equilibria only, which is much faster. `effort` scales the search and the
+    branches. A loop through several saddles has the `type` "homoclinic" and the `detail` "heteroclinic".
+    `cycles=False` follows equilibria only, which is much faster. `effort` scales the search and the
     budget for cycles; `branch_end` says where that ran out. `faces` is as in `equilibria`.
 
     >>> import ecoexplore as eco

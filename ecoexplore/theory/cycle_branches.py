@@ -13,9 +13,10 @@ from ecoexplore.theory.branches import Crossings
 from ecoexplore.theory.continuation import BOUND, CLOSED, FINISHED, TOO_LONG, Points, corrected, follow, inside, turned
 from ecoexplore.theory.crossings import Zeros, zeros
 from ecoexplore.theory.cycle_curves import DOUBLINGS, CycleCurves
-from ecoexplore.theory.diagram import Branch, Special, Vertices
+from ecoexplore.theory.diagram import HETEROCLINIC, Branch, Special, Vertices
 from ecoexplore.theory.lattice import Lattice
 from ecoexplore.theory.multipliers import INVASION, MINUS_ONE, NOISE, PLUS_ONE, TORUS, floquet, tests
+from ecoexplore.theory.saddle_loops import saddle_count
 
 MOST_DOUBLINGS = 2  # periods 2 and 4; the next branch would have too few nodes in a loop
 GENERATIONS = 4  # of branches that are born from branches
@@ -182,8 +183,10 @@ class CycleDiagram:
             vertices.share_stability(special)
             self._traces.append(self._trace(points, vertices))
             self.branches.append(Branch("cycle", points.context[0, : problem.size] > 0, vertices, ends))
-            limits = [[position] for position, word in zip((0, -1), ends) if word == "homoclinic"]
-            self.forks += [forks, *(self._homoclinic(points[at], vertices[at]) for at in limits)]
+            self.forks.append(forks)
+            for way, word in zip((-1, 1), ends):
+                if word == "homoclinic":
+                    self.forks.append(self._homoclinic(points[::way], vertices[::way][[-1]]))
 
     def _vertices(self, points: Points) -> Vertices:
         problem, equations = self.problem, self.problem.family.equations
@@ -207,10 +210,14 @@ class CycleDiagram:
         shared = {name: getattr(vertices, name) for name in ("value", "location", "minimum", "maximum", "period")}
         return Special.of(present=points.context[:, : self.problem.size] > 0, on_branch=points.curve, **shared, **known)
 
-    def _homoclinic(self, end: Points, vertex: Vertices) -> Forks:
+    def _homoclinic(self, curve: Points, vertex: Vertices) -> Forks:
+        """The point at the curve's last cycle, whose vertex is given."""
+        end = curve[[-1]]
         cycle = self.problem.unpacked(end.x, end.context)
         vertex.location = self.problem.states(cycle)[:, self.problem.lingers(end)[1][0]]
         points = self._special(end, vertex, type=np.array(["homoclinic"], object), on_attractor=vertex.stable)
+        if saddle_count(self.problem, curve) > 1:
+            points.detail[0] = HETEROCLINIC
         return Forks(points, end, np.zeros_like(points.present))
 
     def _forks(self, located: Zeros) -> tuple[Forks, np.ndarray]:

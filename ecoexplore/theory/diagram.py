@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ecoexplore.engine.batch import Batch
+
+HETEROCLINIC = "heteroclinic"
 
 
 @dataclass
@@ -14,6 +17,7 @@ class Special(Batch):
     """Bifurcation points."""
 
     type: np.ndarray
+    detail: np.ndarray  # "heteroclinic" for a point of type "homoclinic" whose loop has several saddles; else empty
     value: np.ndarray
     location: np.ndarray
     minimum: np.ndarray
@@ -33,6 +37,7 @@ class Special(Batch):
     @classmethod
     def of(cls, **known: Any) -> "Special":
         """Points whose other numbers are NaN."""
+        known.setdefault("detail", np.full(len(known["type"]), "", object))
         return cls(**{f.name: known.get(f.name, np.full(len(known["type"]), np.nan)) for f in dataclasses.fields(cls)})
 
     @classmethod
@@ -70,3 +75,14 @@ class Branch:
     present: np.ndarray
     vertices: Vertices
     ends: list[str]  # why it stops at its first and its last vertex
+
+
+def type_words(result: xr.Dataset, prefix: str = "") -> np.ndarray:
+    """The `type` of a result's bifurcations in words, which call a loop through several saddles heteroclinic.
+
+    `prefix` begins the variables' names, as "high_" does. Results that were stored without `detail` are read too.
+    """
+    types = result[f"{prefix}type"].values
+    if f"{prefix}detail" not in result:
+        return types
+    return np.where(result[f"{prefix}detail"].values == HETEROCLINIC, HETEROCLINIC, types)

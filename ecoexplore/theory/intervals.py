@@ -19,6 +19,7 @@ from ecoexplore.results.regimes import Outcome, Regime, regime_attributes, regim
 from ecoexplore.sweeps.starts import checked_starts
 from ecoexplore.sweeps.sweeping import sweep
 from ecoexplore.theory.bifurcations import bifurcations, one_parameter, range_attributes
+from ecoexplore.theory.diagram import type_words
 from ecoexplore.theory.family import Family
 
 PROBES = 40  # values of the parameter at which runs look for attractors that lie on no branch
@@ -29,6 +30,9 @@ MOST_BRACKETS = 8  # in a round, widest first: chaos has windows without end
 SAME_VALUE, CLEARANCE = 1e-7, 0.02
 # More bifurcations of cycles than this, within this length, are the windows of a chaotic range: too thin to list.
 CROWD, CROWD_WIDTH = 8, 0.1
+FLICKER = 1.0  # in lengths: a few spacings of the probes, over which the lifetime of transient chaos passes a run's
+TRANSIENT_CHAOS = "transient chaos"
+DETAIL = "heteroclinic, or transient chaos where that makes this end uncertain"
 
 
 class Probe(NamedTuple):
@@ -42,6 +46,15 @@ class Probe(NamedTuple):
     def regime(self) -> Regime:
         """All of them."""
         return tuple(sorted([*self.known, *self.others]))
+
+
+class End(NamedTuple):
+    """Where one interval meets the next, or the end of the range."""
+
+    value: float
+    type: str
+    error: float = 0.0
+    detail: str = ""
 
 
 def intervals(
@@ -64,6 +77,10 @@ def intervals(
     Stable branches of equilibria and cycles give attractors and exact ends. Runs from `starts` starts add the rest,
     such as chaos, whose ends come from bisection: `low_type` and `high_type` say which. `diagram` is a result of
     `bifurcations` for the same arguments, if you have one. The other options are those of `sweep`.
+
+    A run cannot tell a chaotic attractor from a long chaotic transient. Where an end rests on that difference, its
+    `low_detail` or `high_detail` is "transient chaos", and its error reaches to where the chaos has no other
+    attractor to end on. The error is infinite if there is no such place.
 
     >>> import ecoexplore as eco
     >>> ds = eco.intervals(eco.load_model("rosenzweig_macarthur"), "K", (0.1, 3))
@@ -105,7 +122,8 @@ def intervals(
 
     cuts = _cuts(family, diagram)
     probes = _surveyed(family, cuts, _in_crowds(family, diagram, cuts), probed, int(np.ceil(PROBES * effort**0.5)))
-    return xr.Dataset(_variables(family, cuts, probes), {"state": text_coordinate("state", model.states)}, attrs)
+    ends, regimes = _table(family, diagram, cuts, probes)
+    return xr.Dataset(_variables(family, ends, regimes), {"state": text_coordinate("state", model.states)}, attrs)
 
 
 def _cuts(family: Family, diagram: xr.Dataset) -> dict[float, str]:
@@ -218,15 +236,87 @@ def _between(family: Family, cuts: np.ndarray, low: float, high: float, first: P
     return beside[(beside > low) & (beside < high)]
 
 
-def _variables(family: Family, cuts: dict[float, str], probes: dict[float, Probe]) -> dict[str, xr.Variable]:
-    values, states = list(probes), family.model.states
-    ends, regimes = [(float(family.low[0]), "range", 0.0)], [probes[values[0]].regime]
+def _table(
+    family: Family, diagram: xr.Dataset, cuts: dict[float, str], probes: dict[float, Probe]
+) -> tuple[list[End], list[Regime]]:
+    """The regimes in order, and the ends around and between them."""
+    details = dict(zip(diagram["value"].values.tolist(), diagram["detail"].values)) if "detail" in diagram else {}
+    values = list(probes)
+    ends = [End(float(family.low[0]), "range")]
+    regimes = [probes[values[0]].regime]
     for low, high in itertools.pairwise(values):
-        if probes[high].regime != regimes[-1]:
-            exact = [(value, kind, 0.0) for value, kind in cuts.items() if low < value < high]
-            ends.append(exact[0] if exact else ((low + high) / 2, "bisection", (high - low) / 2))
-            regimes.append(probes[high].regime)
-    ends.append((float(family.high[0]), "range", 0.0))
+        regime = probes[high].regime
+        if regime == regimes[-1]:
+            continue
+        exact = [value for value in cuts if low < value < high]
+        if not exact or _differ_by_chaos(regimes[-1], regime):
+            end = End((low + high) / 2, "bisection", (high - low) / 2)
+        elif cuts[exact[0]] == "period-doubling" and _chaotic(regimes[-1]) != _chaotic(regime):
+            # The doubling may begin a cascade, which turns chaotic somewhere before the run that saw chaos.
+            seen = high if _chaotic(regime) - _chaotic(regimes[-1]) else low
+            end = End(exact[0], "period-doubling", abs(seen - exact[0]))
+        else:
+            end = End(exact[0], cuts[exact[0]], detail=str(details.get(exact[0], "")))
+        if _is_flicker(family, [*ends[-1:], end], [*regimes[-2:], regime]):
+            ends.pop()
+            regimes.pop()
+        else:
+            ends.append(end)
+            regimes.append(regime)
+    ends.append(End(float(family.high[0]), "range"))
+    for number in range(1, len(regimes)):
+        if _differ_by_chaos(regimes[number - 1], regimes[number]):
+            ends[number] = ends[number]._replace(error=_crisis_error(ends, regimes, number), detail=TRANSIENT_CHAOS)
+    return ends, regimes
+
+
+def _chaotic(regime: Regime) -> set[Outcome]:
+    return {outcome for outcome in regime if outcome.kind == Kind.chaos}
+
+
+def _regular(regime: Regime) -> list[Outcome]:
+    """The equilibria, cycles and tori. A sweep follows these from value to value, however small their basins."""
+    return [outcome for outcome in regime if outcome.kind in (Kind.equilibrium, Kind.cycle, Kind.torus)]
+
+
+def _differ_by_chaos(first: Regime, second: Regime) -> bool:
+    """Whether chaos comes or goes between two regimes while every regular attractor stays."""
+    return _chaotic(first) != _chaotic(second) and _regular(first) == _regular(second)
+
+
+def _is_flicker(family: Family, ends: list[End], regimes: list[Regime]) -> bool:
+    """Whether the middle one of three regimes is a narrow gap in chaos, where by chance no transient lasted."""
+    if len(regimes) < 3 or regimes[0] != regimes[2] or not _differ_by_chaos(regimes[0], regimes[1]):
+        return False
+    width = np.ptp(family.position(0, np.array([end.value for end in ends])))
+    return bool(_chaotic(regimes[1]) < _chaotic(regimes[0]) and width < FLICKER)
+
+
+def _crisis_error(ends: list[End], regimes: list[Regime], number: int) -> float:
+    """How far from the end of that number the chaotic attractor may really begin; infinite if that is not known.
+
+    On one side of a boundary crisis chaos is a transient, whose mean lifetime diverges at the crisis. Runs
+    of any length therefore see chaos too early, and bisection converges on the wrong value.
+    But a transient must end somewhere. So the crisis comes no later than the loss of the last other attractor.
+    """
+    below = regimes[number - 1]
+    above = regimes[number]
+    rising = not _chaotic(below)
+    calm = below if rising else above
+    # Runs that escape or near a heteroclinic cycle can hide behind a transient anywhere, and so can other chaos.
+    if not calm or len(_regular(calm)) < len(calm):
+        return np.inf
+    for interval in range(number, len(regimes)) if rising else range(number - 1, -1, -1):
+        if not _chaotic(regimes[interval]):
+            break
+        if len(_chaotic(regimes[interval])) == len(regimes[interval]):
+            alone = ends[interval if rising else interval + 1]
+            return abs(alone.value - ends[number].value) + alone.error
+    return np.inf
+
+
+def _variables(family: Family, ends: list[End], regimes: list[Regime]) -> dict[str, xr.Variable]:
+    states = family.model.states
     kind = np.zeros((len(regimes), max(1, *map(len, regimes))), np.int8)
     survives = np.zeros((*kind.shape, len(states)), bool)
     for row, regime in enumerate(regimes):
@@ -235,13 +325,23 @@ def _variables(family: Family, cuts: dict[float, str], probes: dict[float, Probe
     codes, table = regime_codes(kind, survives)
     variables = {}
     for side, part in (("low", ends[:-1]), ("high", ends[1:])):
-        value, why, error = zip(*part)
+        value, why, error, detail = zip(*part)
         variables[side] = xr.Variable("interval", np.array(value), {"long_name": family.names[0]})
         variables[f"{side}_type"] = xr.Variable("interval", np.array(why, object), {"long_name": "what gives this end"})
-        variables[f"{side}_error"] = xr.Variable("interval", np.array(error), {"long_name": "half the last bracket"})
+        variables[f"{side}_error"] = xr.Variable("interval", np.array(error), {"long_name": "bound on the error"})
+        variables[f"{side}_detail"] = xr.Variable("interval", np.array(detail, object), {"long_name": DETAIL})
     return variables | {
         "regime": xr.Variable("interval", codes, regime_attributes(table, states)),
         "words": text_coordinate("interval", (regime_words(regime, states) for regime in regimes)),
         "kind": xr.Variable(("interval", "attractor"), kind, enum_attributes(Kind)),
         "survives": xr.Variable(("interval", "attractor", "state"), survives),
     }
+
+
+def end_words(table: xr.Dataset) -> list[str]:
+    """What gives the high end of each interval, in words, with the doubt that transient chaos leaves."""
+    words = [str(word) for word in type_words(table, "high_")]
+    for row in np.flatnonzero(table["high_detail"].values == TRANSIENT_CHAOS):
+        error = table["high_error"].values[row]
+        words[row] += f", {f'± {error:.3g}' if np.isfinite(error) else 'error unknown'}: the chaos may be transient"
+    return words

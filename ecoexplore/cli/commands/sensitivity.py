@@ -186,7 +186,7 @@ def tipping(
         now, value = end["parameter_value"].item(), end["value"].item()
         if end["type"].item() != "none":
             change = f"{value / now - 1:+.1%}" if now and np.isfinite(value) else "-"
-            rows.append([end["parameter"].item(), now, value, change, end["type"].item()])
+            rows.append([end["parameter"].item(), now, value, change, end["detail"].item() or end["type"].item()])
     if rows:
         outputs.print_table(["parameter", "now", "threshold", "change", "bifurcation"], rows)
     else:

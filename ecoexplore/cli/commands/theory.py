@@ -62,19 +62,23 @@ def bifurcations(
       ecoexplore bifurcations sahi2025 --vary r=0.05:4
       ecoexplore bifurcations sahi2024 --vary p=0.05:6 --no-cycles --output diagram.pdf
     """
+    from ecoexplore.theory.diagram import type_words
+
     outputs.check_outputs(output, save)
     loaded = inputs.model_from(model, values)
     result = eco.bifurcations(loaded, *_span(loaded, vary), cycles=cycles, **inputs.keywords(effort=effort, seed=seed))
     rows = []
+    printed = []
     for point in (result.isel(point=number) for number in range(result.sizes["point"])):
         lyapunov = point["first_lyapunov"].item()
         note = "supercritical " if lyapunov < 0 else "subcritical " if lyapunov > 0 else ""
         numbers = [*point["location"].values, point["period"].item(), point["frequency"].item(), lyapunov]
         rows.append([point["value"].item(), note + point["type"].item(), _yes(point["on_attractor"]), *numbers])
-    table = [result.attrs["parameter"], "type", "on attractor", *loaded.states, "period", "frequency", "l1"], rows
-    _save(result, table, save)
+        printed.append([rows[-1][0], note + type_words(point).item(), *rows[-1][2:]])
+    headers = [result.attrs["parameter"], "type", "on attractor", *loaded.states, "period", "frequency", "l1"]
+    _save(result, ([*headers, "detail"], [[*row, word] for row, word in zip(rows, result["detail"].values)]), save)
     if rows:
-        outputs.print_table(*table)
+        outputs.print_table(headers, printed)
     else:
         print("No bifurcation was found in this range.")
     if unfinished := sum(bool({"budget", "stalled"} & set(ends)) for ends in result["branch_end"].values):
@@ -98,14 +102,16 @@ def intervals(
       ecoexplore intervals sahi2025 --vary a=0.2:4
       ecoexplore intervals rosenzweig_macarthur --vary K --save ranges.csv
     """
+    from ecoexplore.theory.intervals import end_words
+
     outputs.check_outputs(None, save)
     loaded = inputs.model_from(model, values)
     keywords = inputs.keywords(starts=starts, effort=effort, seed=seed, workers=workers)
     result = eco.intervals(loaded, *_span(loaded, vary), **keywords)
-    name, columns = result.attrs["parameter"], [result[key].values for key in ("low", "high", "words", "high_type")]
-    table = [f"{name} from", "to", "regime", "ends by"], [list(row) for row in zip(*columns)]
-    _save(result, table, save)
-    outputs.print_table(*table)
+    headers = [f"{result.attrs['parameter']} from", "to", "regime", "ends by"]
+    columns = [result[key].values for key in ("low", "high", "words", "high_type", "high_error", "high_detail")]
+    _save(result, ([*headers, "error", "detail"], [list(row) for row in zip(*columns)]), save)
+    outputs.print_table(headers, zip(*columns[:3], end_words(result)))
 
 
 def _span(model: "Model", vary: Sequence[str] | None) -> tuple[str, "Range"]:

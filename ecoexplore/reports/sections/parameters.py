@@ -12,6 +12,7 @@ from ecoexplore.plot.marks import symbol
 from ecoexplore.plot.regimes import census, regime_words
 from ecoexplore.reports.blocks import Block, Finding, Heading, Missing, Paragraph, Part, Table, listed, reason, shown
 from ecoexplore.reports.study import Study
+from ecoexplore.theory.intervals import end_words
 
 SWEPT = 100  # values along a parameter, where continuation cannot be used
 ENDS = {"range": "", "bisection": "(by bisection)"}
@@ -69,7 +70,7 @@ def table_regimes(table: xr.Dataset) -> list[str]:
 
 def _table(study: Study, name: str) -> Iterator[Block]:
     table = study.intervals(name)
-    ends = [ENDS.get(kind, symbol(kind).words) for kind in map(str, table["high_type"].values)]
+    ends = [ENDS.get(kind, symbol(kind).words) for kind in end_words(table)]
     rows = list(zip(table["low"].values, table["high"].values, table_regimes(table), ends))
     yield Table(f"ranges of {name}", f"The regimes along {name}.", ["from", "to", "regime", "ends at"], rows)
 
