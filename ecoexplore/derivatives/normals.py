@@ -22,9 +22,11 @@ from ecoexplore.derivatives.tangents import TIGHT_RTOL
 from ecoexplore.engine.kernels import batched
 from ecoexplore.engine.settings import Settings
 from ecoexplore.model.equations import Equations
+from ecoexplore.theory.diagram import CORNER
 
 STEP = 1e-4  # of the central differences of a multiplier, as a share of the orbit's size
 UNFOLDS = 1e-5  # a direction whose w·df is above this share of its terms breaks a crossing of branches apart
+ASIDE = 1e-7  # a relative move that is sure to leave a corner, whose place is known to about ten digits
 SMOOTH_CYCLES = ("period-doubling", "neimark-sacker", "cycle-transcritical")
 
 
@@ -34,7 +36,9 @@ def normal(
     """For one point of `bifurcations` along direction `own`. It is NaN where a direction ends the bifurcation."""
     kind, y, present = point["type"].item(), point["location"].values[None], point["present"].values
     absent = ~present & equations.positive
-    if kind in ("saddle-node", "hopf", "transcritical", "pitchfork"):
+    if point["detail"].item() == CORNER:
+        found = _of_corner(equations, case, columns, own, y)
+    elif kind in ("saddle-node", "hopf", "transcritical", "pitchfork"):
         found = _of_equilibrium(equations, case, columns, own, kind, y, np.nan_to_num(point["frequency"].item()))
     elif kind in ("cycle-fold", *SMOOTH_CYCLES) and not (equations.positive and (y[0, present] == 0).any()):
         found = _of_cycle(equations, case, columns, own, point, settings._replace(rtol=TIGHT_RTOL))
@@ -48,6 +52,29 @@ def _fold(matrix: np.ndarray, target: np.ndarray, own: int) -> np.ndarray:
     """What a singular system cannot meet of each target. Totals add left null vectors that meet them all."""
     unmet = np.linalg.svd(matrix)[0][:, matrix.shape[1] - 1 :].T @ target
     return unmet[:, own] @ unmet
+
+
+def _of_corner(equations: Equations, case: Cases, columns: np.ndarray, own: int, y: np.ndarray) -> np.ndarray:
+    """At a fold in a corner, the equilibrium stays on the switching surface.
+
+    The rates are continuous, so their derivatives on the two sides differ by a matrix of rank one, whose rows are
+    normal to that surface. One such row joins the equations of the equilibrium.
+    """
+    states = y.shape[1]
+    live = (y[0] != 0) | (not equations.positive)
+    scale = np.where(live & equations.positive, y, state_sizes(equations, case, y))[0]
+    aside = ASIDE * scale * live * np.sin(1.0 + 2.4 * np.arange(states) ** 2)
+    sides = partials(equations, np.r_[y + aside, y - aside], np.repeat(case.p, 2, axis=0), columns)
+    by_state = (sides.by_state[:, :states] * scale / scale[:, None])[:, live][:, :, live]
+    by_direction = (sides.by_direction[:, :states] / scale[:, None])[:, live]
+    row = np.abs(by_state[0] - by_state[1]).max(axis=1).argmax()
+    held = levels(equations, case, columns, y)
+    weights = (held.weights[0] * scale)[:, live]
+    norms = (np.abs(weights).sum(axis=1, keepdims=True) + 1e-300) / np.abs(by_state).max()
+    matrix = np.vstack([by_state[0], by_state[1, row], weights / norms])
+    target = np.vstack([-by_direction[0], -by_direction[1, row], held.change[0] / norms])
+    unmet = target - matrix @ np.linalg.lstsq(matrix, target, rcond=1e-13)[0]
+    return np.where(wakes_forcing(equations, y, case.p, columns)[0], np.nan, unmet[:, own] @ unmet)
 
 
 def _of_equilibrium(

@@ -24,7 +24,7 @@ from ecoexplore.theory.lattice import checked_faces, lattice
 
 MEANINGS = {
     "type": "type of bifurcation",
-    "detail": "heteroclinic, where the loop of a homoclinic point passes through several saddles",
+    "detail": "heteroclinic for a loop through several saddles, corner for a fold at a corner of the rates",
     "location": "the equilibrium, or a point on the cycle",
     "present": "not zero throughout",
     "on_attractor": "every other direction is stable",

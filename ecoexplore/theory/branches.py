@@ -19,7 +19,7 @@ from ecoexplore.theory.continuation import (
     started,
 )
 from ecoexplore.theory.crossings import Zeros, corners, zeros
-from ecoexplore.theory.diagram import Branch, Special, Vertices
+from ecoexplore.theory.diagram import CORNER, Branch, Special, Vertices
 from ecoexplore.theory.distinct_curves import distinct_curves
 from ecoexplore.theory.family import Family
 from ecoexplore.theory.lattice import Lattice
@@ -33,6 +33,7 @@ SWITCH_STEP = 2e-3  # how far from a branch point the other branch is picked up
 HUGE = 1e30  # an eigenvalue beyond this is infinite, as that of sqrt(x) at 0
 AT_END = 1e-6  # a vertex within this fraction of the range from one of its ends has reached that end
 REMAINING = 3.0  # times the slope; it would be 1 for an exact exponential, and is 2 under a square root
+VERTEX_ERROR = 1e-12  # what the corrector leaves: the square of its tolerance, times a large curvature
 DRAWN_SLOPE = 1e-7  # the part of an asymptote that is steeper than this is left out of the result
 
 
@@ -84,7 +85,12 @@ class EquilibriumCurves(Problem):
             self.parts[face] = blocks(self.patterns[face][None])
             found[rows] = block_eigenvalues(jacobians[rows], self.parts[face])[0]
         size = np.where(np.abs(found) < HUGE, np.abs(found), 0.0).max(axis=1, keepdims=True)
-        return found, np.broadcast_to(ROUNDING * size, found.shape)
+        # The eigenvalues may all be far smaller than the terms that cancel in them, as when a rate tends to zero.
+        stretch = self.family.steady.stretch(y)
+        terms = np.abs(jacobians * stretch[:, None] / stretch[..., None])
+        terms = np.where(present[:, None] & present[..., None] & (terms < HUGE), terms, 0.0)
+        noise = np.maximum(ROUNDING * size, VERTEX_ERROR * terms.max(axis=(1, 2), initial=0.0)[:, None])
+        return found, np.broadcast_to(noise, found.shape)
 
     def tests(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Real parts. Unlike determinants they show two eigenvalues that cross at once, and no neutral saddle."""
@@ -102,7 +108,6 @@ class Crossings(Batch):
     block: np.ndarray  # (points, states): whose eigenvalue crosses
     involved: np.ndarray  # (points, states): the face of whatever is born
     direction: np.ndarray  # (points, states): the critical eigenvector, in units of each state's size
-    corner: np.ndarray  # the branch folds at a corner, where an eigenvalue jumps over zero
 
 
 def searched(family: Family, faces: Lattice, values: np.ndarray, effort: float, seed: int) -> Equilibria:
@@ -188,6 +193,7 @@ def _crossings(problem: EquilibriumCurves, points: Points, located: Zeros) -> Cr
         on_attractor[located.jump] = np.minimum(*sides) < 0
     special = Special.of(
         type=kinds.astype(object),
+        detail=np.where(located.jump, CORNER, "").astype(object),
         value=values[:, problem.axis],
         location=y,
         minimum=y,
@@ -200,7 +206,7 @@ def _crossings(problem: EquilibriumCurves, points: Points, located: Zeros) -> Cr
         transversality=np.where(fold & ~hopf, np.nan, located.slope),
         **{name: np.where(hopf | located.jump, np.nan, quantity) for name, quantity in quantities.items()},
     )
-    return Crossings(special, located.at, located.place, block, involved, expansion.right, located.jump)
+    return Crossings(special, located.at, located.place, block, involved, expansion.right)
 
 
 def _switched(problem: EquilibriumCurves, crossings: Crossings) -> Points:

@@ -336,7 +336,10 @@ def _attempt(problem: Problem, front: _Front) -> _Trial:
         accepted[lost] = False
         front.ending[lost] = ASYMPTOTE
 
-    rows = np.flatnonzero((front.ending == STALLED) & (problem.rough_step == 0))
+    # At a bound, what looks like a corner is the continuum of equilibria that a rate of 0 gives.
+    free = len(problem.low)
+    room = np.minimum(old.x[:, -free:] - problem.low, problem.high - old.x[:, -free:]) * weights[:, -free:]
+    rows = np.flatnonzero((front.ending == STALLED) & (room.min(axis=1) > SAME_POINT) & (problem.rough_step == 0))
     if len(rows):
         new[rows], determinant[rows] = _beyond_corner(problem, old[rows], front.determinant[rows])
         rows = rows[determinant[rows] != 0]

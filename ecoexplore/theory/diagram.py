@@ -9,7 +9,9 @@ import xarray as xr
 
 from ecoexplore.engine.batch import Batch
 
-HETEROCLINIC = "heteroclinic"
+# The details of a bifurcation's type.
+HETEROCLINIC = "heteroclinic"  # the loop of a "homoclinic" point passes through several saddles
+CORNER = "corner"  # the two equilibria of a "saddle-node" meet at a corner of the rates, and no eigenvalue vanishes
 
 
 @dataclass
@@ -17,7 +19,7 @@ class Special(Batch):
     """Bifurcation points."""
 
     type: np.ndarray
-    detail: np.ndarray  # "heteroclinic" for a point of type "homoclinic" whose loop has several saddles; else empty
+    detail: np.ndarray  # HETEROCLINIC, CORNER or empty
     value: np.ndarray
     location: np.ndarray
     minimum: np.ndarray

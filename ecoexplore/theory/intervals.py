@@ -32,7 +32,7 @@ SAME_VALUE, CLEARANCE = 1e-7, 0.02
 CROWD, CROWD_WIDTH = 8, 0.1
 FLICKER = 1.0  # in lengths: a few spacings of the probes, over which the lifetime of transient chaos passes a run's
 TRANSIENT_CHAOS = "transient chaos"
-DETAIL = "heteroclinic, or transient chaos where that makes this end uncertain"
+DETAIL = "the detail of the bifurcation, or transient chaos where that makes this end uncertain"
 
 
 class Probe(NamedTuple):

@@ -12,6 +12,7 @@ from ecoexplore.engine.batch import Batch
 from ecoexplore.theory.branches import HUGE, Crossings, EquilibriumCurves
 from ecoexplore.theory.continuation import Points, Problem, between, numbered, split, started
 from ecoexplore.theory.crossings import Zeros, zeros
+from ecoexplore.theory.diagram import CORNER
 from ecoexplore.theory.distinct_curves import distinct_curves
 from ecoexplore.theory.family import Family
 from ecoexplore.theory.normal_forms import Expansion
@@ -195,7 +196,7 @@ def loci(family: Family, lines: list[tuple[EquilibriumCurves, Crossings]]) -> tu
     inner = (found.block & found.points.present).any(axis=1)
     kinds = np.where(inner, "branch", "invasion")
     kinds = np.where(np.isin(found.points.type, ["hopf", "saddle-node"]), found.points.type, kinds)
-    kinds[found.corner] = ""  # no determinant vanishes at a fold in a corner, so there is no equation to follow
+    kinds[found.points.detail == CORNER] = ""  # no determinant vanishes there, so there is no equation to follow
     curves: list[Locus] = []
     specials: list[Locus] = []
     for kind in ("invasion", "branch", "saddle-node", "hopf"):

@@ -218,7 +218,9 @@ class Search:
             move=move,
             rank_tolerance=1e-13,
         )
-        return roots.x, roots.converged & np.isfinite(roots.x).all(axis=1)
+        # A singular step can leak into an absent state's unknown, and one root would then pass for two.
+        found = np.where(self._context(keys)[0], roots.x, 0.0)
+        return found, roots.converged & np.isfinite(roots.x).all(axis=1)
 
     def _is_known(self, keys: np.ndarray, u: np.ndarray) -> np.ndarray:
         near = (np.abs(self.table.take(keys, axis=0) - u[:, None]) < SAME).all(axis=2).any(axis=1)

@@ -173,6 +173,7 @@ def tipping(
     import numpy as np
 
     import ecoexplore as eco
+    from ecoexplore.theory.diagram import type_words
 
     chosen = inputs.model_from(model, values)
     spans = inputs.ranges_from(chosen, ranges, "--range")
@@ -186,7 +187,7 @@ def tipping(
         now, value = end["parameter_value"].item(), end["value"].item()
         if end["type"].item() != "none":
             change = f"{value / now - 1:+.1%}" if now and np.isfinite(value) else "-"
-            rows.append([end["parameter"].item(), now, value, change, end["detail"].item() or end["type"].item()])
+            rows.append([end["parameter"].item(), now, value, change, type_words(end).item()])
     if rows:
         outputs.print_table(["parameter", "now", "threshold", "change", "bifurcation"], rows)
     else:
