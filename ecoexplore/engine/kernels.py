@@ -13,6 +13,7 @@ from ecoexplore.engine.native import linking, programs
 from ecoexplore.engine.native.graph import Unsupported
 from ecoexplore.engine.workers import check_interrupt, current_device
 from ecoexplore.model.equations import Equations
+from ecoexplore.model.program import program_of
 
 # Numbers in one call of a batched function under XLA: enough to hide the cost of the call, few enough to pad cheaply.
 BLOCK_NUMBERS = 2**14
@@ -46,21 +47,31 @@ def _build(native: Callable[[], Any], by_xla: Callable[[], Any]) -> Any:
 def compiled(function: Callable[..., Any], arguments: Sequence[Any], identity: str | None = None) -> Any:
     """A function as XLA compiles it for arguments like these.
 
-    On disk it goes by its lowered text, or by `identity`, which spares the tracing and must then cover everything
-    that the function depends on.
+    On disk it goes by a hash of its trace, or by `identity`, which spares the tracing and must then cover everything
+    that the function depends on. A function with an opaque step, such as a callback, is never kept on disk.
     """
     forking.check_xla_usable()
     device = current_device()
     place = jax.sharding.make_single_device_sharding(device)
     shapes = [jax.ShapeDtypeStruct(np.shape(a), np.asarray(a).dtype, sharding=place) for a in arguments]
     jitted = jax.jit(function, keep_unused=True)
-    lowered = None if identity else jitted.lower(*shapes)
-    name = str(identity) if lowered is None else f"{lowered.as_text()}{lowered.out_tree}"
-    found = cache.load(name, device)
+    traced = None if identity else jitted.trace(*shapes)
+    name = identity or _trace_identity(traced)
+    found = None if name is None else cache.load(name, device)
     if found is None:
-        found = (lowered or jitted.lower(*shapes)).compile(CPU_OPTIONS if device.platform == "cpu" else None)
-        cache.save(name, device, found)
+        lowered = (traced or jitted.trace(*shapes)).lower()
+        found = lowered.compile(CPU_OPTIONS if device.platform == "cpu" else None)
+        if name is not None:
+            cache.save(name, device, found)
     return forking.guarded(found)
+
+
+def _trace_identity(traced: Any) -> str | None:
+    """Hash a trace. Its lowered text would not do, since newer JAX leaves large constants out of that."""
+    program = program_of(traced.jaxpr)
+    if not program.is_transparent(orders=0):  # a kernel is not differentiated any further
+        return None
+    return f"{program.digest(orders=0)}{jax.tree.structure(traced.out_info)}{CPU_OPTIONS}"
 
 
 def batched(

@@ -1,6 +1,7 @@
 """The `Model` that users build."""
 
 import copy
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.display import model_html
-from ecoexplore.model.equations import Equations, Field, OfParameters, Source
+from ecoexplore.model.equations import Equations, Field, OfParameters, Source, per_state
+from ecoexplore.model.frozen import FrozenFunction, Signature, as_written, frozen
 from ecoexplore.model.labelled import by_name, by_state, first_parameter_values, in_state_order, parameter_value
 from ecoexplore.model.names import checked_names, unknown_name
 from ecoexplore.model.parameters import finite_array
@@ -129,7 +131,7 @@ class Model:
         return {**self.__dict__, "_start_traced": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _start_traced=_trace_start(state["_equations"], state["_start_rule"]))
+        self.__dict__.update(state, **_start_rules(state["_equations"], state["_start_rule"]))
 
     def __copy__(self) -> "Model":
         other = object.__new__(Model)
@@ -164,8 +166,9 @@ class Model:
 
     @property
     def observables(self) -> dict[str, Field]:
-        """The observables' functions by name."""
-        return dict(self._equations.source.observables)
+        """The observables' functions by name, as they were when the model was built."""
+        functions: Mapping[str, Any] = self._equations.source.observables
+        return {name: function.for_users for name, function in functions.items()}
 
     @property
     def domain(self) -> str:
@@ -257,8 +260,8 @@ class Model:
         return self._replaced(
             _equations=equations,
             _vector=equations.layout.updated(np.zeros(equations.layout.size), free),
-            _start_traced=_trace_start(equations, self._start_rule),
             _about={**self._about, **ranges},
+            **_start_rules(equations, self._start_rule),
         )
 
     def __repr__(self) -> str:
@@ -333,13 +336,23 @@ def _checked_source(
 
 def ruled_start(equations: Equations, rule: OfParameters, values: Any) -> jax.Array:
     """The start that a function of the parameters gives, in the caller's precision."""
-    return equations.per_state(in_state_order(rule(values), equations.states, "`initial`"), "It").astype(float)
+    return _frozen_start(equations, rule)(values)
 
 
-def _trace_start(equations: Equations, rule: OfParameters | None) -> Traced | None:
+def _start_array(states: tuple[str, ...], result: Any) -> jax.Array:
+    return per_state(states, in_state_order(result, states, "`initial`"))
+
+
+def _frozen_start(equations: Equations, rule: OfParameters) -> FrozenFunction:
+    return frozen(rule, Signature((), equations.shapes, functools.partial(_start_array, equations.states), "`initial`"))
+
+
+def _start_rules(equations: Equations, rule: OfParameters | None) -> dict[str, Any]:
+    """A model's two forms of a rule for the start: frozen over the dict of parameters, and traced over the vector."""
     if rule is None:
-        return None
-    return Traced(lambda p: ruled_start(equations, rule, equations.values(p)), [(equations.layout.size,)], "`initial`")
+        return {"_start_rule": None, "_start_traced": None}
+    rule = _frozen_start(equations, rule)
+    return {"_start_rule": rule, "_start_traced": equations.of_parameters(as_written(rule), "`initial`")}
 
 
 def _read_start(equations: Equations, initial: Initial) -> dict[str, Any]:
@@ -353,4 +366,4 @@ def _read_start(equations: Equations, initial: Initial) -> dict[str, Any]:
         raise InputValueError(
             f"`initial` must hold one number for each of the {count} states, but has shape {start.shape}."
         )
-    return {"_start": start, "_start_rule": rule, "_start_traced": _trace_start(equations, rule)}
+    return {"_start": start, **_start_rules(equations, rule)}

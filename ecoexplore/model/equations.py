@@ -1,10 +1,11 @@
 """The part of a model that compiled code depends on. Copies of a model with other values share it."""
 
+import copy
 import functools
 import hashlib
 import threading
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,15 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.errors import InputTypeError, InputValueError
+from ecoexplore.model.cancellation import without_cancellation
+from ecoexplore.model.frozen import Signature, as_written, frozen
+from ecoexplore.model.monomials import Dependence
 from ecoexplore.model.parameters import Layout
-from ecoexplore.model.tracing import Traced, Values
+from ecoexplore.model.tracing import Traced, Values, traced_program
 
 Field = Callable[[Any, Any, Any], Any]
 OfParameters = Callable[[Any], Any]
 
 
 class Source(NamedTuple):
-    """The user's own functions and names."""
+    """A model's functions and names. In `Equations.source` each function is a `FrozenFunction`."""
 
     field: Field
     states: tuple[str, ...]
@@ -38,15 +42,17 @@ class Equations:
     """
 
     def __init__(self, source: Source, token: str | None = None) -> None:
-        self.source, self.token = source, token or uuid.uuid4().hex
-        self.states, self.observables = source.states, tuple(source.observables)
+        self.token = token or uuid.uuid4().hex
+        self.states = source.states
+        self.observables = tuple(source.observables)
         self.layout = Layout(source.shapes)
         self.positive = source.domain == "positive"
         self.forced = source.period is not None
-        shapes: list[tuple[int, ...]] = [(), (len(self.states),), (self.layout.size,)]
-        self.rate = Traced(lambda t, y, p: self.field(t, y, self.values(p)), shapes, "The model's function")
-        self.observe = Traced(self._observe, shapes, "An observable")
-        self.period = Traced(self._period, shapes[2:], "The period")
+        self.shapes = dict(source.shapes)  # of the free parameters, and then of the derived ones
+        self.source = self._frozen(source)
+        self.rate = self._traced(self._rate, "The model's function")
+        self.observe = self._traced(self._observe, "An observable")
+        self.period = self.of_parameters(self._period, "The period")
         self.time_dependent = self.rate.reads(0)
         self.compiled: dict[Any, Any] = {}  # the engine keeps its kernels here, so that they die with the model
         self.lock = threading.RLock()
@@ -66,58 +72,95 @@ class Equations:
         return values
 
     def field(self, t: Any, y: Any, values: Values) -> jax.Array:
-        """The user's function, untraced and so in the caller's precision, with its result as one array."""
-        return self.per_state(self.source.field(t, y, values), "It").astype(y.dtype)
+        """The rates as one array, in the caller's precision."""
+        return self.source.field(t, y, values).astype(y.dtype)
 
-    def per_state(self, result: Any, subject: str) -> jax.Array:
-        """One real number for each state, from an array or a sequence."""
-        count = len(self.states)
-        wanted = f"one number for each of the {count} states ({', '.join(self.states[:8])})"
-        if result is None or isinstance(result, Mapping | str):
-            raise InputTypeError(
-                f"{subject} returned {type(result).__name__}, but must return a list or array: {wanted}."
-            )
-        array = jnp.asarray(result)
-        if array.shape != (count,) and (array.shape, count) != ((), 1):
-            raise InputValueError(
-                f"{subject} returned shape {array.shape}, but must return shape ({count},): {wanted}."
-            )
-        if jnp.iscomplexobj(array):
-            raise InputTypeError(
-                f"{subject} returned complex numbers. Split the real and imaginary parts into two states."
-            )
-        return array.reshape(count)
+    def of_parameters(self, function: Callable[[Values], jax.Array], what: str) -> Traced:
+        """Trace a function of the dict of parameters as one of the flat vector."""
+        program = traced_program(lambda p: function(self._written_values(p)), [(self.layout.size,)], what)
+        return Traced.of(without_cancellation(program, [Dependence.NONE]))
 
     @functools.cached_property
-    def fingerprint(self) -> str:
-        """A hash of the computation itself. It holds for one version of JAX."""
+    def fingerprint(self) -> str | None:
+        """A hash of the computation and its derivative rules, for one version of JAX.
 
-        def everything(t: Any, y: Any, p: Any) -> Any:
-            return self.rate(t, y, p), self.observe(t, y, p), self.period(p)
+        It is None if the model calls what cannot be looked into, such as a callback.
+        """
+        digests = [self.rate.digest, self.observe.digest, self.period.digest]
+        if None in digests:
+            return None
+        return hashlib.sha256(f"{digests}{self.positive}{self.forced}".encode()).hexdigest()
 
-        with jax.enable_x64(True):
-            arguments = np.zeros(()), np.zeros(len(self.states)), np.zeros(self.layout.size)
-            text = jax.jit(everything, keep_unused=True).lower(*arguments).as_text()
-        return hashlib.sha256(f"{text}{self.positive}{self.forced}".encode()).hexdigest()
+    def _frozen(self, source: Source) -> Source:
+        """Freeze each function that is not yet frozen, and note the shapes of the derived parameters."""
+        derived = {}
+        for name, rule in source.derived.items():
+            derived[name] = frozen(rule, Signature((), dict(self.shapes), _real_array, f"The rule for {name!r}"))
+            self.shapes[name] = derived[name].shape
+        leading = ((), (len(self.states),))
+        rates = Signature(leading, self.shapes, functools.partial(per_state, self.states), "The model's function")
+        field = frozen(source.field, rates)
+        observables = {
+            name: frozen(g, Signature(leading, self.shapes, _one_number, f"The observable {name!r}"))
+            for name, g in source.observables.items()
+        }
+        if callable(source.period):
+            period: Any = frozen(source.period, Signature((), self.shapes, _one_number, "The period"))
+        else:
+            period = copy.copy(source.period)  # which may be an array
+        return source._replace(field=field, derived=derived, observables=observables, period=period)
 
-    def _observe(self, t: Any, y: Any, p: Any) -> jax.Array:
-        values, found = self.values(p), []
-        for name, function in self.source.observables.items():
-            found.append(jnp.asarray(function(t, y, values), float))
-            if found[-1].shape != ():
-                raise InputValueError(f"{name!r} returned shape {found[-1].shape}, but must return one number.")
+    def _traced(self, function: Field, what: str) -> Traced:
+        """Trace a function `(t, y, values)` over the flat vector. The whole is rewritten once, and not its parts."""
+        shapes = [(), (len(self.states),), (self.layout.size,)]
+        program = traced_program(lambda t, y, p: function(t, y, self._written_values(p)), shapes, what)
+        return Traced.of(without_cancellation(program, [Dependence.TIME, Dependence.STATE, Dependence.NONE]))
+
+    def _written_values(self, vector: Any) -> Values:
+        values = Values(self.layout.unpack(vector))
+        for name, rule in self.source.derived.items():
+            values[name] = as_written(rule)(values)
+        return values
+
+    def _rate(self, t: Any, y: Any, values: Values) -> jax.Array:
+        return as_written(self.source.field)(t, y, values)
+
+    def _observe(self, t: Any, y: Any, values: Values) -> jax.Array:
+        found = [as_written(function)(t, y, values) for function in self.source.observables.values()]
         return jnp.stack(found) if found else jnp.zeros(0)
 
-    def _period(self, p: Any) -> jax.Array:
-        period = self.source.period
+    def _period(self, values: Values) -> jax.Array:
+        period: Any = self.source.period
         if isinstance(period, str):
-            period = self.values(p)[period]
+            period = values[period]
         elif callable(period):
-            period = period(self.values(p))
-        result = jnp.asarray(np.inf if period is None else period, float)
-        if result.shape != ():
-            raise InputValueError(f"it has shape {result.shape}, but must be one number.")
-        return result
+            period = as_written(period)(values)
+        return _one_number(np.inf if period is None else period)
+
+
+def per_state(states: Sequence[str], result: Any) -> jax.Array:
+    """One real number for each state, from the array or the sequence that a user's function returned."""
+    count = len(states)
+    wanted = f"one number for each of the {count} states ({', '.join(states[:8])})"
+    if result is None or isinstance(result, Mapping | str):
+        raise InputTypeError(f"It returned {type(result).__name__}, but must return a list or array: {wanted}.")
+    array = jnp.asarray(result)
+    if array.shape != (count,) and (array.shape, count) != ((), 1):
+        raise InputValueError(f"It returned shape {array.shape}, but must return shape ({count},): {wanted}.")
+    if jnp.iscomplexobj(array):
+        raise InputTypeError("It returned complex numbers. Split the real and imaginary parts into two states.")
+    return array.reshape(count).astype(float)
+
+
+def _real_array(result: Any) -> jax.Array:
+    return jnp.asarray(result, float)
+
+
+def _one_number(result: Any) -> jax.Array:
+    array = _real_array(result)
+    if array.shape != ():
+        raise InputValueError(f"it has shape {array.shape}, but must be one number.")
+    return array
 
 
 class _Parcel:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from ecoexplore.errors import InputTypeError
-from ecoexplore.model.definition import Model, ruled_start
+from ecoexplore.model.definition import Model
+from ecoexplore.model.frozen import as_written
 from ecoexplore.model.parameters import Layout
 from ecoexplore.model.symbolic_evaluation import Formulas, evaluate
 from ecoexplore.model.symbolic_jaxpr import trees_of
 from ecoexplore.model.symbolic_tree import TIME, Node, number, parameter, rewritten, state
-from ecoexplore.model.tracing import Traced, Values
+from ecoexplore.model.tracing import Traced, Values, traced_program
 
 
 @dataclasses.dataclass
@@ -82,47 +83,48 @@ def system_of(model: Model) -> System:
         raise InputTypeError(
             f"This needs a Model, not {type(model).__name__}. For a name or a file, call load_model first."
         )
-    equations, source = model._equations, model._equations.source
-    shapes = {name: np.shape(value) for name, value in model.derived.items()}
-    layout = Layout({**source.shapes, **shapes})
+    source = model._equations.source
+    shapes = model._equations.shapes
+    layout = Layout(shapes)
     leaves = [parameter(name, index) for name, shape in layout.shapes.items() for index in np.ndindex(shape)]
     arguments = [np.array(trees, object) for trees in (TIME, [state(name) for name in model.states], leaves)]
     written_out: dict[Node, Node] = {}  # a derived array has no entries of its own in a file
 
-    def trees(given: Any, function: Callable[..., Any], what: str) -> list[Node]:
-        if isinstance(given, Formulas) and given.states in ((), model.states):
-            found = list(given.trees)
+    def trees(function: Any, what: str) -> list[Node]:
+        if isinstance(function.source, Formulas) and function.source.states in ((), model.states):
+            found = list(function.source.trees)
         else:
-            sizes = [argument.shape for argument in arguments]
-            traced = Traced(lambda t, y, p: function(t, y, Values(layout.unpack(p))), sizes, what)
-            found = list(trees_of(traced, arguments, what).ravel())
+            used = [*arguments[: len(function.signature.leading)], arguments[-1]]
+            program = traced_program(
+                lambda *given: as_written(function)(*given[:-1], Values(layout.unpack(given[-1]))),
+                [argument.shape for argument in used],
+                what,
+            )
+            found = list(trees_of(Traced.of(program), used, what).ravel())
         return rewritten(found, lambda tree: written_out.get(tree, tree)) if written_out else found
-
-    def of_parameters(rule: Any, what: str) -> list[Node]:
-        return trees(rule, lambda t, y, p: rule(p), what)
 
     derived = {}
     for name, rule in source.derived.items():
-        found = of_parameters(rule, f"The derived parameter {name!r}")
+        found = trees(rule, f"The derived parameter {name!r}")
         if shapes[name]:
             written_out.update(zip(leaves[layout.slices[name]], found))
         else:
             [derived[name]] = found
     starts, start_rule = [number(value) for value in model._start], model._start_rule
     if start_rule is not None:
-        ruled = trees(start_rule, lambda t, y, p: ruled_start(equations, start_rule, p), "The start")
+        ruled = trees(start_rule, "The start")
         starts = [by_rule if np.isnan(tree.value) else tree for tree, by_rule in zip(starts, ruled)]
     period = None
     if callable(source.period):
-        [period] = of_parameters(source.period, "The period")
+        [period] = trees(source.period, "The period")
     elif source.period is not None:
         period = parameter(source.period) if isinstance(source.period, str) else number(source.period)
     return System(
-        rates=dict(zip(model.states, trees(source.field, equations.field, "The model"))),
+        rates=dict(zip(model.states, trees(source.field, "The model"))),
         initial=dict(zip(model.states, starts)),
         parameters=model.parameters,
         derived=derived,
-        observables={name: trees(g, g, f"The observable {name!r}")[0] for name, g in source.observables.items()},
+        observables={name: trees(g, f"The observable {name!r}")[0] for name, g in source.observables.items()},
         domain=model.domain,
         period=period,
         ranges=dict(model._about["ranges"]),

@@ -1,8 +1,9 @@
 """Trace a user's function once in float64, and turn JAX's complaints into advice."""
 
+import functools
 import gc
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -10,8 +11,11 @@ import jax.extend.core as jex
 import numpy as np
 
 from ecoexplore.errors import InputTypeError, InputValueError
+from ecoexplore.model.cancellation import without_cancellation
 from ecoexplore.model.jaxprs import dependent_results
+from ecoexplore.model.monomials import Dependence
 from ecoexplore.model.names import unknown_name
+from ecoexplore.model.program import Program, program_of
 
 
 class Values(dict):
@@ -27,20 +31,38 @@ jax.tree_util.register_pytree_node(
 
 
 class Traced:
-    """A function of float64 arrays, frozen as a jaxpr. Call it only with 64-bit mode on."""
+    """A function of float64 arrays, frozen as a jaxpr. Call it only with 64-bit mode on.
+
+    Differences that would lose their digits where an argument is tiny are rewritten (see `cancellation.py`).
+    """
+
+    jaxpr: Any
+    constants: list[np.ndarray]
+    shape: tuple[int, ...]
 
     def __init__(self, function: Callable[..., Any], shapes: list[tuple[int, ...]], what: str) -> None:
-        closed = _trace(function, shapes, what)
-        if _narrow_constants(closed):
-            # JAX remembers the float32 form of a NumPy array that was traced before, outside 64-bit mode.
-            del closed
-            jax.clear_caches()
-            gc.collect()
-            closed = _trace(function, shapes, what)
-        _check_precision(closed, what)
-        # Copies, so that nothing of ours keeps JAX's float64 form of the user's own arrays alive.
-        self.jaxpr, self.constants = closed.jaxpr, [np.array(constant) for constant in closed.consts]
-        self.shape: tuple[int, ...] = tuple(closed.out_avals[0].shape)
+        program = checked_program(function, shapes, what)
+        self._hold(without_cancellation(program, [Dependence.STATE] * program.arity))
+
+    @classmethod
+    def of(cls, program: Program) -> "Traced":
+        """Return the traced form of a program, just as it is."""
+        traced = cls.__new__(cls)
+        traced._hold(program)
+        return traced
+
+    def _hold(self, program: Program) -> None:
+        with jax.enable_x64(True):
+            self._closed = program.jaxpr()
+        self.jaxpr = self._closed.jaxpr
+        self.constants = [np.asarray(constant) for constant in self._closed.consts]
+        self.shape = tuple(self._closed.out_avals[0].shape)
+
+    @functools.cached_property
+    def digest(self) -> str | None:
+        """A hash of all that it and its derivatives compute, or None if it has an opaque step such as a callback."""
+        program = program_of(self._closed)
+        return program.digest() if program.is_transparent() else None
 
     def __call__(self, *arguments: Any) -> jax.Array:
         return jax.core.eval_jaxpr(self.jaxpr, self.constants, *arguments)[0]
@@ -59,7 +81,25 @@ def operations(jaxpr: Any) -> Iterator[Any]:
             yield from operations(inner)
 
 
-def _trace(function: Callable[..., Any], shapes: list[tuple[int, ...]], what: str) -> Any:
+def checked_program(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], what: str) -> Program:
+    """Trace a user's function of float64 arrays with these shapes, and check that it keeps their precision."""
+    program = traced_program(function, shapes, what)
+    if _narrow_constants(program):
+        # JAX remembers the float32 form of a NumPy array that was traced before, outside 64-bit mode.
+        del program
+        jax.clear_caches()
+        gc.collect()
+        program = traced_program(function, shapes, what)
+    _check_precision(program, what)
+    return program
+
+
+def traced_program(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], what: str) -> Program:
+    """Trace a function of float64 arrays with these shapes. `what` is the subject of a message about a mistake."""
+    return program_of(_trace(function, shapes, what))
+
+
+def _trace(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], what: str) -> Any:
     try:
         with jax.enable_x64(True):
             # A new function object each time, so that JAX's cache holds no trace of it afterwards.
@@ -93,25 +133,24 @@ def _is_narrow(value: Any) -> bool:
     return getattr(value, "dtype", None) in (np.float32, np.float16)
 
 
-def _narrow_constants(closed: Any) -> list[np.ndarray]:
-    literals = [v.val for e in operations(closed.jaxpr) for v in e.invars if isinstance(v, jex.Literal)]
-    return [np.asarray(value) for value in [*closed.consts, *literals] if _is_narrow(value)]
+def _narrow_constants(program: Program) -> list[np.ndarray]:
+    return [value for part in program.parts(0) for value in part.constants.values() if _is_narrow(value)]
 
 
-def _check_precision(closed: Any, what: str) -> None:
-    varying = {id(variable) for variable in closed.jaxpr.invars}
-    for equation in closed.jaxpr.eqns:
-        if any(id(variable) in varying for variable in equation.invars):
-            varying.update(id(variable) for variable in equation.outvars)
-            if any(_is_narrow(variable.aval) for variable in equation.outvars):
+def _check_precision(program: Program, what: str) -> None:
+    varying = set(range(program.arity))
+    for step in program.steps:
+        if varying.intersection(step.operands):
+            varying.update(step.results)
+            if any(_is_narrow(program.types[variable]) for variable in step.results):
                 raise InputTypeError(
                     f"{what} puts a state or a parameter into a float32 array, where 1e-50 becomes 0. "
                     "Create that array inside the function, without a dtype."
                 )
     # Small whole numbers and halves are exact in float32, so nothing was lost in them.
-    if any((constant * 256 % 1 != 0).any() for constant in _narrow_constants(closed)):
+    if any((constant * 256 % 1 != 0).any() for constant in _narrow_constants(program)):
         warnings.warn(
             f"{what} uses a float32 array, whose values are rounded to 7 digits. "
             "Make it with `numpy` instead of `jax.numpy`, or pass it as a parameter.",
-            stacklevel=5,
+            stacklevel=9,
         )

@@ -15,6 +15,7 @@ import numpy as np
 from ecoexplore.engine.workers import current_device, in_parallel, placement
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
+from ecoexplore.model.frozen import FrozenFunction
 
 # Tasks queued for each of a cluster's threads, so that none waits for the network.
 TASKS_PER_THREAD = 2
@@ -124,6 +125,7 @@ def _own_modules(model: Model) -> list[Any]:
     seen = set()
     while waiting:
         item = waiting.pop()
+        item = item.source if isinstance(item, FrozenFunction) else item
         item = item.func if isinstance(item, functools.partial) else item
         name = item.__name__ if isinstance(item, type(sys)) else getattr(item, "__module__", None)
         if id(item) in seen or not isinstance(name, str) or name.partition(".")[0] == "ecoexplore":
