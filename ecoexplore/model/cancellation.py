@@ -98,7 +98,8 @@ class _Rewriter:
             self.changed = True
         self.values[result] = value
         self.algebra.note(value, result)
-        self.expander.expansions(value)  # now, so that a long chain of steps causes no deep recursion later
+        for atom, _ in value.factors():  # now, so that a long chain of steps causes no deep recursion later
+            self.expander.expansions(atom)
 
     def _value(self, step: Step, operands: list[Monomial]) -> Monomial | None:
         """Return the result of an arithmetic step as a monomial, or None for any other step."""

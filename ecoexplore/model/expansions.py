@@ -19,6 +19,8 @@ from ecoexplore.model.monomials import ONE, ZERO, Algebra, Dependence, Monomial,
 
 # A value keeps only its simplest expansions, so that the time of the analysis is linear in the size of the model.
 MOST_EXPANSIONS = 16
+# In a product, only so many expansions of one factor are paired with the simplest of the other, for the same reason.
+MOST_PAIRED = 3
 # An expansion is dropped once it has passed through this many operations, which bounds the recursion over it.
 DEEPEST = 40
 # Up to this whole power the deviation is a short polynomial. Above it, it goes through a logarithm.
@@ -115,9 +117,7 @@ class Expander:
     def expansions(self, value: Monomial) -> list[Expansion]:
         """Return the expansions of a value, the simplest first. The very first is the value itself plus zero."""
         if value not in self._known:
-            powers = sorted(value.powers)
-            is_atom = value.coefficient == 1 and [power for _, power in powers] == [1]
-            self.define(value, self._of_atom(value, powers[0][0]) if is_atom else self._of_product(value))
+            self.define(value, self._of_product(value) if value.atom is None else self._of_atom(value, value.atom))
         return self._known[value]
 
     def define(self, value: Monomial, expansions: Iterator[Expansion] | list[Expansion]) -> None:
@@ -156,12 +156,13 @@ class Expander:
         whole = self.algebra.dependence(value)
         so_far = Monomial(value.coefficient)
         found = [Expansion(so_far, ZERO)]
-        for number, power in sorted(value.powers):
-            atom = Monomial(1.0, frozenset({(number, 1)}))
+        for atom, power in value.factors():
             factor = atom.power(power)
             inner = [each for each in self.expansions(atom)[1:] if self.is_small_in_a_dip(each.deviation, whole)]
             others = [Expansion(factor, ZERO), *(self._of_power(atom, each, power) for each in inner)]
-            products = [self._multiplied(so_far, first, factor, second) for first in found for second in others]
+            # Each list starts with the value itself and goes on by depth, so these pairs are the simplest.
+            pairs = [(a, b) for i, a in enumerate(found) for j, b in enumerate(others) if i * j <= MOST_PAIRED]
+            products = [self._multiplied(so_far, first, factor, second) for first, second in pairs]
             so_far = so_far.times(factor)
             found = self._selected(so_far, products)
         return found

@@ -18,6 +18,9 @@ from ecoexplore.model.program import Program, Step
 
 # Sums of up to this many terms are recognised in any order. The limit keeps the cost of a long sum linear.
 MOST_TERMS = 8
+# A longer product or a higher power counts as an atom, or else an iterated formula would give ever larger monomials.
+MOST_FACTORS = 10
+HIGHEST_POWER = 10**6
 
 Shape = tuple[int, ...]
 
@@ -41,6 +44,18 @@ class Monomial(NamedTuple):
     def is_constant(self) -> bool:
         """Whether it holds no atom."""
         return not self.powers
+
+    def factors(self) -> list[tuple["Monomial", int]]:
+        """Return each atom, as a monomial, with its power."""
+        return [(Monomial(1.0, frozenset({(atom, 1)})), power) for atom, power in sorted(self.powers)]
+
+    @property
+    def atom(self) -> int | None:
+        """The number of the atom that it is, or None if it is a product."""
+        if self.coefficient != 1 or len(self.powers) != 1:
+            return None
+        [(atom, power)] = self.powers
+        return atom if power == 1 else None
 
     def scaled(self, factor: float) -> "Monomial":
         """Return the monomial times a number."""
@@ -155,15 +170,12 @@ class Algebra:
         if monomial.is_constant:
             return self.program.constant(np.array(monomial.coefficient))
         if monomial not in self._variables:
-            powers = sorted(monomial.powers)
-            if monomial.coefficient == 1 and [power for _, power in powers] == [1]:
-                atom = self.atoms[powers[0][0]]
-                assert atom.function is not None
-                function = atom.function
-                operands = atom.operands
+            if monomial.atom is not None:
+                function, operands, _, _ = self.atoms[monomial.atom]
+                assert function is not None
             else:
-                function = functools.partial(_product, monomial.coefficient, [power for _, power in powers])
-                operands = tuple(Monomial(1.0, frozenset({(number, 1)})) for number, _ in powers)
+                operands, powers = zip(*monomial.factors())
+                function = functools.partial(_product, monomial.coefficient, powers)
             variables = [self.variable(operand) for operand in operands]
             self._variables[monomial] = self.program.variable(self.shape(monomial), np.dtype(float))
             self.compute(self._variables[monomial], function, variables)
@@ -180,8 +192,9 @@ class Algebra:
 
 
 def is_regular(monomial: Monomial) -> bool:
-    """Return whether the coefficient is finite and not zero."""
-    return monomial.coefficient != 0 and math.isfinite(monomial.coefficient)
+    """Return whether the coefficient is finite and not zero, and the product is within the limits above."""
+    is_short = len(monomial.powers) <= MOST_FACTORS and all(abs(n) <= HIGHEST_POWER for _, n in monomial.powers)
+    return is_short and monomial.coefficient != 0 and math.isfinite(monomial.coefficient)
 
 
 def _order(monomial: Monomial) -> tuple[Any, ...]:
