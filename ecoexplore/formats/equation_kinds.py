@@ -262,7 +262,7 @@ class _Vocabulary:
         """`x(n) = r*x(n - 1)` and `exp(y) = x` have the form of a function's definition."""
         if re.search(rf"(?<![\w.]){re.escape(name)}\s*\(\s*{NAME}\s*-\s*\d", right):
             return DELAY if self._key(name) in self._integrated else MAP
-        if self._key(name) in self._used - self._states:
+        if self._key(name) in self._used and self._key(name) not in self._states:
             return None
         if self._key(name) in self._integrated:
             return EVENT if len(arguments) == 1 and "t" not in arguments else None

@@ -181,5 +181,8 @@ def test_included_files_and_tables_are_read_from_beside_the_model(load, rates, t
     (tmp_path / "rain.tab").write_text("3\n0\n10\n1\n5\n2\n")
     model = load("#include values.inc\ntable rain rain.tab\nx'=a*rain(t)", "m.ode")
     np.testing.assert_allclose([rates(model, t)[0] for t in (0, 2.5, 7.5)], [2, 6, 7])
+    (tmp_path / "rain.tab").write_text("2\n0\n10\n1,5\n2\n")
+    with pytest.raises(ValueError, match=r"line 4.*decimal comma"):
+        load("table rain rain.tab\nx'=rain(t)", "m.ode")
     with pytest.raises(ValueError, match="20 included files"):
         load("#include m.ode\nx'=1", "m.ode")

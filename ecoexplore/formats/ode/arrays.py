@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ecoexplore.formats.definitions import Definitions, Formula
 from ecoexplore.formats.functions import Function
-from ecoexplore.formats.grammar import NUMBER, Syntax, parts_of
+from ecoexplore.formats.grammar import DECIMAL_COMMA, NUMBER, Syntax, parts_of
 from ecoexplore.formats.ode.lines import neighbour
 from ecoexplore.formats.resolving import Resolver, Scope, Steps
 from ecoexplore.formats.sources import Span
@@ -222,7 +222,8 @@ def _read_table(text: Span) -> tuple[int, float, float, list[float]]:
     numbers = []
     for line in re.finditer(r"\S.*", text.text):
         if not (found := re.match(rf"{_SIGNED}(?!\S)", line[0])):
-            raise text.mistake("Each line of a table's file must start with a plain number.", line.start())
+            hint = f" {DECIMAL_COMMA}" if re.match(r"[-+]?\d+,\d", line[0]) else ""
+            raise text.mistake(f"Each line of a table's file must start with a plain number.{hint}", line.start())
         numbers.append(float(found[0]))
     if len(numbers) < 3 or not 0 <= numbers[0] <= len(numbers) - 3:
         raise text.mistake("A table's file holds a count, the low end, the high end, and then that many values.")

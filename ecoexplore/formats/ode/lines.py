@@ -17,6 +17,7 @@ MAX_STATEMENT_LENGTH = 10_000
 _RANGE = re.compile(r"\[\s*(-?\d+)\s*\.\.\s*(-?\d+)\s*\]")
 _INDEX = re.compile(r"\[\s*(?:(-?\d{1,9})|j(?:\s*([-+*])\s*(\d{1,9}))?|-?\d+\s*\.\.\s*-?\d+)\s*\]", re.IGNORECASE)
 _BINDS_TIGHTLY = re.compile(r"\s*(?:\^|\*\*|[<>]|[=!]=)")
+_NEXT_STATEMENT = re.compile(r'\n[ \t]*[^\s#"]')
 _DONE = re.compile(r"(?:d|do|don|done\w*)(?:\s+(?![\s=/'(]).*|[.;!]*)", re.IGNORECASE)
 
 
@@ -69,8 +70,7 @@ def _lines(source: Source, path: Path, included: list[Source]) -> Iterator[Span]
             yield from _lines(included[-1], path, included)
             continue
         if text.startswith(("#", '"')):
-            following = source.text[match.end() + 1 : match.end() + MAX_STATEMENT_LENGTH].partition("\n")[0].strip()
-            if "\\" in text and following and not following.startswith(("#", '"')):
+            if "\\" in text and _NEXT_STATEMENT.match(source.text, match.end()):
                 line.warn("The next line is read, though XPPAUT joins it to this comment for its \\.", text.index("\\"))
             continue
         line = _without_comment(source.span(*match.span()) if pieces else line)
