@@ -30,8 +30,8 @@ class Damage:
 
     @property
     def faults(self) -> dict[str, str]:
-        """All of them."""
-        return self.layout | self.chunks | self.markers
+        """All of them. The markers come first, since a lost one makes every file of its step look wrong."""
+        return self.markers | self.layout | self.chunks
 
     def __bool__(self) -> bool:
         return bool(self.faults)
