@@ -1,5 +1,6 @@
 """Opening a saved result for a command. A store is checked for damage before anything in it is believed."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ if TYPE_CHECKING:
 
 def store_at(path: str) -> Path | None:
     """The folder that a path names, if it is a store that ecoexplore made."""
-    root = Path(path).expanduser()
+    root = Path(os.path.expanduser(path))
     if not (root / "ledger").is_dir():
         return None
     from ecoexplore.sweeps.store import is_store

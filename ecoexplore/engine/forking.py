@@ -52,6 +52,7 @@ def watch_for_forks() -> None:
     """From now on, note in each forked child whether XLA's threads were left behind."""
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_note_lost_threads)
+        os.register_at_fork(after_in_child=_forget_dask_threads)
     # The fork may have come before this module was imported. Linux shows that by the names of the threads.
     names = Path("/proc/self/task").glob("*/comm")
     is_forked = multiprocessing.parent_process() is not None and multiprocessing.get_start_method(True) == "fork"
@@ -71,6 +72,14 @@ def _note_lost_threads() -> None:
     if not _has_lost_threads and _has_jax_started():
         _has_lost_threads = True
         sys.modules["jax"].monitoring.register_scalar_listener(_refuse_to_compile)
+
+
+def _forget_dask_threads() -> None:
+    """A store's lazy result is read by a pool of threads that Dask keeps. Without one, Dask starts another."""
+    scheduler: Any = sys.modules.get("dask.threaded")
+    if scheduler is not None:
+        scheduler.default_pool = None
+        getattr(scheduler, "pools", {}).clear()
 
 
 def _has_jax_started() -> bool:

@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import numbers
+import os
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -87,7 +88,7 @@ def file_stem(word: str, number: int, name: str) -> str:
 
 def checked_folder(folder: Any) -> Path:
     """The folder, once it is known to be new or empty, so that nothing in it can be lost."""
-    target = Path(folder).expanduser()
+    target = Path(os.path.expanduser(folder))
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
         raise InputValueError(
             f"{str(folder)!r} exists and is not an empty folder. Name a new one for the report's files."

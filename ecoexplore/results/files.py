@@ -22,7 +22,7 @@ NETCDF_OVERHEAD = 2**24
 
 def checked_output(path: str | os.PathLike[str], suffixes: Collection[str] = ()) -> Path:
     """The path, once a file of one of those formats (any, if there are none) can be written there."""
-    target = Path(path).expanduser()
+    target = Path(os.path.expanduser(path))
     if suffixes and target.suffix.lower() not in suffixes:
         raise InputValueError(f"Cannot write {str(path)!r}: the name must end in one of {', '.join(suffixes)}.")
     folder = target.resolve().parent
@@ -94,7 +94,7 @@ def _check_room(path: Path, size: int) -> None:
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     """A netCDF file or a Zarr folder, opened lazily, so that a slice of a large result is cheap."""
-    source = Path(path).expanduser()
+    source = Path(os.path.expanduser(path))
     if not source.exists():
         raise InputValueError(f"There is no result at {str(path)!r}.")
     try:

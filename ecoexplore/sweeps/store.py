@@ -94,7 +94,7 @@ def checked_path(store: Any) -> Path:
     text = os.fspath(store)
     if not text or "://" in text:
         raise InputValueError(f"`store` must be a path on a mounted file system, such as 'run.zarr', not {text!r}.")
-    root = Path(text).expanduser().resolve()
+    root = Path(os.path.expanduser(text)).resolve()
     if not root.parent.is_dir():
         raise InputValueError(
             f"Cannot make the store {text!r}: the folder {str(root.parent)!r} does not exist. Create it."

@@ -132,6 +132,12 @@ def test_error_in_a_model_files_own_code_is_the_users_mistake(tmp_path, monkeypa
     assert capsys.readouterr().err == "Error: late.py, line 3: KeyError: 'rate'\n"
 
 
+def test_figure_that_needs_more_than_the_options_give_is_the_users_mistake(capsys):
+    assert main([*SWEEP, "--save", "run.nc"]) == 0
+    assert main(["plot", "run.nc", "--figure", "elasticity_map"]) == 2
+    assert "needs a parameter" in capsys.readouterr().err
+
+
 class Finaliser:
     def __del__(self):
         signal.raise_signal(signal.SIGINT)

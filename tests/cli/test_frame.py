@@ -96,6 +96,8 @@ def test_a_models_name_cannot_send_a_file_elsewhere():
         (f"report {MODEL} --along k", "Did you mean 'K'"),
         (f"report {MODEL} --along K=1", "--along takes"),
         ("plot missing.nc", "no result"),
+        ("info ~no-such-user/run.nc", "no result"),
+        (f"map {MODEL} --save ~no-such-user/run.nc", "does not exist"),
         ("plot missing.nc --figure heat", "Did you mean 'heatmap'"),
     ],
 )

@@ -9,14 +9,15 @@ import pytest
 from ecoexplore.engine import workers
 
 FORKED = """
-import multiprocessing, numpy as np, ecoexplore as eco
+import multiprocessing, tempfile, numpy as np, ecoexplore as eco
 from ecoexplore.engine.native import linking
 
 model = eco.load_model("rosenzweig_macarthur")
 
 def sweep():
     grid = {"K": np.linspace(0.2, 1, 70), "m": np.linspace(0.4, 1, 60)}
-    return int((eco.sweep(model, grid, workers=4).kind == eco.Kind.equilibrium).sum())
+    with tempfile.TemporaryDirectory() as store:
+        return int((eco.sweep(model, grid, workers=4, store=store).kind == eco.Kind.equilibrium).sum())
 
 def sweep_by_xla():
     linking.available = lambda: False

@@ -133,6 +133,11 @@ def _keywords(figure: str, accepted: Any, given: dict[str, Any]) -> dict[str, An
             raise InputValueError(
                 f"{OPTIONS[key]} means nothing for a {figure}. Leave it out, or choose another --figure."
             )
+    for key, parameter in list(accepted.items())[1:]:
+        is_variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        if parameter.default is parameter.empty and not is_variadic and key not in keywords:
+            advice = f"Give {OPTIONS[key]}." if key in OPTIONS else f"Draw it in Python, with eco.plot.{figure}."
+            raise InputValueError(f"The figure {figure} needs a {key}. {advice}")
     return keywords
 
 

@@ -145,7 +145,7 @@ def info(result: options.Result) -> None:
         if "basin" in saved and "attractor" in saved.dims:
             print()
             _print_attractors(saved)
-        elif "kind" in saved and "survives" in saved and "state" in saved.dims:
+        elif "kind" in saved and "survives" in saved and "state" in saved.dims and saved["kind"].size:
             print()
             _print_regimes(saved)
 
