@@ -1,17 +1,21 @@
 """Follow runs through ever longer windows, and retire each as soon as the evidence for a label is in."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from ecoexplore.attractors import cycle, equilibrium, growth, heteroclinic, lyapunov
-from ecoexplore.attractors.forcing import forcing_periods, repeats
+from ecoexplore.attractors.accumulation import add_final_values, with_accumulators
+from ecoexplore.attractors.accumulators import accumulators, reduction
+from ecoexplore.attractors.forcing import attractor_periods, forcing_periods, is_forced_within, repeats
 from ecoexplore.attractors.labels import Labels, Status
 from ecoexplore.attractors.runs import WIDE, Runs
 from ecoexplore.attractors.totals import may_conserve
 from ecoexplore.attractors.windows import Window, watch
 from ecoexplore.engine.batch import every, largest, some
-from ecoexplore.engine.lanes import SMALLEST
+from ecoexplore.engine.field import periods
+from ecoexplore.engine.lanes import SMALLEST, UNLIMITED
 from ecoexplore.engine.motion import FLOOR_SHARE, Motion
 from ecoexplore.engine.rescue import MOST_RESCUES, Fault
 from ecoexplore.engine.settings import Settings
@@ -21,6 +25,8 @@ FIRST_WINDOW = 96  # steps: a few turns of a smooth oscillation
 GROWTH = 1.5  # of each window over the last, so that it is half as long as all before it
 STEP_BUDGET = 190_000  # at effort 1; the window in which it is passed is the last
 TIGHTEST_RTOL = 1e-11  # to which the tolerance follows a shrinking oscillation
+# Chaos, heteroclinic cycles and slow growth need windows of more steps than this.
+LONG_WINDOW = 1000
 
 Capture = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
@@ -38,15 +44,96 @@ def label_runs(
     After each window, `capture(rows, y, log_y)` may pick runs to stop, which keep the status `not_run`, and
     `advance` is told how many have ended.
     """
+    if not accumulators(equations).any():
+        return _label_each(equations, p, y, settings, capture, advance)
+    core = reduction(equations, accumulators(equations))
+
+    def capture_whole(rows: np.ndarray, *points: np.ndarray) -> np.ndarray:
+        whole = np.ones((len(points), len(rows), y.shape[1]))
+        whole[..., ~core.dropped] = points
+        return capture(rows, *whole) if capture else np.zeros(len(rows), bool)
+
     with np.errstate(all="ignore"):
-        return _Classifier(equations, settings, Labels.blank(len(y), y.shape[1], len(equations.observables))).run(
-            p, y, capture, advance or (lambda done: None)
-        )
+        found = _label_each(core.equations, p, y[:, ~core.dropped], settings, capture_whole, advance)
+        labels = with_accumulators(core, found, equations, p, y)
+        add_final_values(equations, labels, p, y, functools.partial(_label_each, settings=settings))
+    return labels
+
+
+def _label_each(
+    equations: Equations,
+    p: np.ndarray,
+    y: np.ndarray,
+    settings: Settings,
+    capture: Capture | None = None,
+    advance: Callable[[int], None] | None = None,
+) -> Labels:
+    """Label runs with all of their states, so that a failure of the linear algebra in one harms no other."""
+    reported = 0
+
+    def report(done: int) -> None:
+        nonlocal reported
+        reported += done
+        if advance is not None:
+            advance(done)
+
+    with np.errstate(all="ignore"):
+        try:
+            return _labels(equations, p, y, settings, capture, report)
+        except np.linalg.LinAlgError:
+            labels = _isolated(equations, p, y, settings, capture, np.arange(len(y)))
+    report(len(y) - reported)
+    return labels
+
+
+def _isolated(
+    equations: Equations, p: np.ndarray, y: np.ndarray, settings: Settings, capture: Capture | None, rows: np.ndarray
+) -> Labels:
+    """Label the halves of a batch in which LAPACK has failed, until the run that it fails on is alone."""
+    if len(rows) == 1:
+        labels = Labels.blank(1, len(equations.states), len(equations.observables))
+        labels.status[:] = Status.not_finite
+        return labels
+    parts = []
+    for half in np.array_split(rows, 2):
+        capture_half = capture and (lambda at, *points, half=half: capture(half[at], *points))
+        try:
+            parts.append(_labels(equations, p[half], y[half], settings, capture_half, _ignore))
+        except np.linalg.LinAlgError:
+            parts.append(_isolated(equations, p, y, settings, capture, half))
+    return Labels.joined(parts)
+
+
+def _labels(
+    equations: Equations,
+    p: np.ndarray,
+    y: np.ndarray,
+    settings: Settings,
+    capture: Capture | None,
+    advance: Callable[[int], None],
+) -> Labels:
+    classifier = _Classifier(equations, settings, len(y))
+    labels = classifier.run(p, y, capture, advance)
+    if equations.forced:
+        # A run that was taken for autonomous is made again if its attractor turns out to feel the forcing.
+        at = np.flatnonzero(classifier.autonomous & (labels.status == Status.ok))
+        at = at[attractor_periods(equations, labels[at], p[at]) < np.inf]
+        if at.size:
+            labels[at] = _Classifier(equations, settings, at.size, always_forced=True).run(p[at], y[at], None, _ignore)
+    return labels
+
+
+def _ignore(done: int) -> None:
+    """Report no progress."""
 
 
 class _Classifier:
-    def __init__(self, equations: Equations, settings: Settings, labels: Labels) -> None:
-        self.equations, self.settings, self.labels = equations, settings, labels
+    def __init__(self, equations: Equations, settings: Settings, count: int, always_forced: bool = False) -> None:
+        self.equations = equations
+        self.settings = settings
+        self.always_forced = always_forced
+        self.labels = Labels.blank(count, len(equations.states), len(equations.observables))
+        self.autonomous = np.zeros(count, bool)
 
     def run(self, p: np.ndarray, y: np.ndarray, capture: Capture | None, advance: Callable[[int], None]) -> Labels:
         runs, rounds = self._begin(p, y), 0
@@ -72,8 +159,9 @@ class _Classifier:
 
     def _begin(self, p: np.ndarray, y: np.ndarray) -> Runs:
         equations = self.equations
-        motion, period = Motion.at(equations, y, p, self.settings.rtol), forcing_periods(equations, y, p)
-        motion.longest[period == np.inf] = 1e100
+        motion = Motion.at(equations, y, p, self.settings.rtol)
+        period = periods(equations, p) if self.always_forced else forcing_periods(equations, y, p)
+        motion.longest[period == np.inf] = UNLIMITED
         size = np.abs(y) + motion.floor / FLOOR_SHARE
         runs = Runs.new(motion, motion.u(equations), period, may_conserve(equations, p, size), FIRST_WINDOW)
         if not equations.positive:
@@ -91,9 +179,7 @@ class _Classifier:
 
     def _watch(self, runs: Runs) -> tuple[Window, np.ndarray]:
         weight, noise = ~runs.fading / runs.scale, cycle.NOISE * runs.size
-        window, fault = watch(
-            self.equations, self.settings.solver, runs.motion, runs.period, weight, noise, runs.length
-        )
+        window, fault = watch(self.equations, self.settings, runs.motion, runs.period, weight, noise, runs.length)
         runs.elapsed += window.duration
         runs.rebounded = heteroclinic.has_rebounded(self.equations, runs, window)
         return window, fault
@@ -102,6 +188,7 @@ class _Classifier:
         rows, still_open[at] = runs.row[at], False
         self.labels.status[rows], self.labels.steps[rows] = status, runs.motion.steps[at]
         self.labels.elapsed[rows] = runs.elapsed[at]
+        self.autonomous[rows] = runs.period[at] == np.inf
 
     def _decide(self, runs: Runs, at: np.ndarray, labels: Labels, still_open: np.ndarray) -> None:
         self.labels[runs.row[at]] = labels
@@ -133,7 +220,7 @@ class _Classifier:
         if is_first:
             attempt(cycle.returns_to_start(runs, window), cycle.unstable_cycle_labels, settings)
         attempt(cycle.has_returned(equations, runs, window), cycle.cycle_labels, settings)
-        if window.steps.max() >= 1000:  # all that follow need longer windows
+        if window.steps.max() >= LONG_WINDOW:
             attempt(heteroclinic.is_deepening(runs, window), heteroclinic.heteroclinic_labels, settings)
             attempt(growth.keeps_growing(equations, runs, window), growth.growth_labels, settings)
             estimated = ~np.isnan(runs.stretching[:, 0]) & lyapunov.is_irregular(equations, runs, window, settings)
@@ -144,6 +231,11 @@ class _Classifier:
         equations, motion, rtol = self.equations, runs.motion, self.settings.rtol
         irregular = np.flatnonzero(lyapunov.is_irregular(equations, runs, window, self.settings))
         runs.remember(equations, window)
+        if equations.forced and not self.always_forced:
+            # A cycle out of the forcing's reach has a period of its own, which no stroboscopic section would close.
+            at = np.flatnonzero((runs.period < np.inf) & (window.steps >= LONG_WINDOW))
+            at = at[~is_forced_within(equations, window.low[at], window.high[at], motion.p[at])]
+            runs.period[at] = np.inf
         runs.length = np.where(window.whole & (rounds > 2), np.ceil(GROWTH * runs.length), runs.length)
         amplitude = runs.size
         if equations.positive:

@@ -47,7 +47,8 @@ def has_returned(equations: Equations, runs: Runs, window: Window) -> np.ndarray
 
 
 def _guesses(equations: Equations, settings: Settings, runs: Runs, window: Window, u: np.ndarray) -> Guesses:
-    p, y = runs.motion.p, evaluable(equations, u)
+    p = runs.motion.p
+    y = evaluable(equations, u, p)
     dying = runs.fading_in(equations, window)
     if dying.any():
         dying = unfed(equations, y, p, dying | (u == -np.inf)) & dying

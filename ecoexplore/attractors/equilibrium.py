@@ -13,8 +13,18 @@ from ecoexplore.attractors.totals import across_totals, conserved_totals, held_v
 from ecoexplore.attractors.windows import Window
 from ecoexplore.engine.batch import Batch, every, largest, some
 from ecoexplore.engine.charts import evaluable
-from ecoexplore.engine.field import INSIDE, NEGLIGIBLE, flushed, linearised, observed, rates
-from ecoexplore.engine.newton import Roots, newton
+from ecoexplore.engine.field import (
+    INSIDE,
+    NEGLIGIBLE,
+    flushed,
+    inflow,
+    linearised,
+    linearised_near_face,
+    observed,
+    rates,
+)
+from ecoexplore.engine.magnitudes import has_fractional_powers
+from ecoexplore.engine.newton import Roots, equilibrated, newton
 from ecoexplore.model.equations import Equations
 
 # All but the last are shares of a state's own size.
@@ -30,6 +40,8 @@ CRAWLING = 10  # more Newton iterations than this mean a root that is double, or
 PATIENCE = 6  # Newton steps without progress, after which the run is not near a root
 # Any disturbance that float64 can hold would have shown after this many e-folds of growth.
 OUTLASTED = 800.0
+# A rate vanishes with the absent states if its elasticity to them is at least this.
+IDLE = 1e-3
 
 
 @dataclass
@@ -51,20 +63,18 @@ def find_roots(equations: Equations, problem: Problem, iterations: int = 45) -> 
     def system(x: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         part = problem if len(which) == len(problem) else problem[which]
         y = x * part.scale
-        rate, jacobian = linearised(equations, y, part.p)
-        jacobian *= part.scale[:, None]
+        rate, jacobian = linearised_near_face(equations, y, part.p, ~part.free)
         if not part.free.all():
-            jacobian = np.where(part.free[:, None] & part.free[..., None], jacobian, identity)
-            rate = np.where(part.free, rate, 0.0)
-        if (
-            equations.positive and not part.free.all()
-        ):  # an equation whose terms all vanish with the fixed states is met
-            idle = (
-                part.free
-                & (largest(np.abs(jacobian)) < NEGLIGIBLE * part.scale)
-                & (np.abs(rate) < NEGLIGIBLE * part.scale)
-            )
-            rate[idle], jacobian[idle] = 0.0, 0.0
+            # An equation whose terms all vanish with the fixed states is met. By Euler's theorem on homogeneous
+            # functions, it responds to a relative change in those as much as to one in the free states.
+            by_fixed = largest(np.abs(np.where(part.free[:, None], 0.0, jacobian * y[:, None])))
+            by_free = largest(np.abs(np.where(part.free[:, None], jacobian * part.scale[:, None], 0.0)))
+            idle = part.free & (by_fixed > IDLE * np.maximum(by_free, np.abs(rate)))
+            jacobian = np.where(part.free[:, None] & part.free[..., None], jacobian * part.scale[:, None], identity)
+            rate = np.where(part.free & ~idle, rate, 0.0)
+            jacobian[idle] = 0.0
+        else:
+            jacobian *= part.scale[:, None]
         rate[largest(np.abs(x - first[which])) > 2] = np.nan  # too far to matter
         if not part.totals.shape[1]:
             return rate, jacobian
@@ -79,8 +89,8 @@ def find_roots(equations: Equations, problem: Problem, iterations: int = 45) -> 
 
 def starts_at_rest(equations: Equations, runs: Runs) -> np.ndarray:
     """Whether each start is an equilibrium to within rounding. If it is unstable, that rounding would move it."""
-    y = evaluable(equations, runs.start)
-    rate, jacobian = linearised(equations, y, runs.motion.p)
+    y = evaluable(equations, runs.start, runs.motion.p)
+    rate, jacobian = linearised_near_face(equations, y, runs.motion.p, runs.start == -np.inf)
     allowed = 4e-16 * np.einsum("mij,mj->mi", np.abs(jacobian), np.abs(y))
     absent = some(runs.start == -np.inf)[:, None] & (np.abs(rate) < 1e10 * INSIDE)
     return every(absent | (np.abs(rate) <= np.where(allowed < np.inf, allowed, 0.0))) & (runs.period == np.inf)
@@ -134,7 +144,7 @@ def live_eigenvalues(jacobian: np.ndarray, live: np.ndarray, totals: np.ndarray)
 def _candidates(equations: Equations, runs: Runs, u: np.ndarray) -> tuple[np.ndarray, Candidates]:
     """The runs near which Newton's method finds a root, and those roots."""
     present, p, peak = u > -np.inf, runs.motion.p, runs.peak(equations)
-    y = np.where(present, evaluable(equations, u), INSIDE)
+    y = np.where(present, evaluable(equations, u, p), INSIDE)
     totals = conserved_totals(equations, p, peak, runs.conserves)
     values = held_values(totals, np.exp(runs.start) if equations.positive else runs.start, y)
     problem = Problem(y, p, y if equations.positive else peak, present, totals, values)
@@ -143,20 +153,23 @@ def _candidates(equations: Equations, runs: Runs, u: np.ndarray) -> tuple[np.nda
     problem, x, crawling = problem[at], roots.x[at], roots.iterations[at] > CRAWLING
     dying = problem.free & (x < VANISHED) & equations.positive
     live, root = problem.free & ~dying, approaching(x * problem.scale, dying, problem.y)
-    rough = np.flatnonzero(crawling & some(dying))
-    if rough.size:  # on its face, such a root is a simple one
+    # On its face a double root is a simple one, and a fractional power of a dying state is 0 at last.
+    rough = np.flatnonzero((crawling | has_fractional_powers(equations)) & some(dying))
+    if rough.size:
         part = problem[rough]
         part.y, part.scale, part.free = root[rough], root[rough], live[rough]
         root[rough] *= find_roots(equations, part, 4).x
     # The root cannot hold the ratios of states that are very far apart, and their units must follow it.
     lifted = root * largest(np.where(dying, problem.y / root, 0.0))[:, None]
     problem.scale = np.where(dying, np.maximum(problem.scale, lifted), problem.scale)
-    rate, jacobian = linearised(equations, root, problem.p)
+    _, jacobian = linearised_near_face(equations, root, problem.p, ~live)
     scaled = _scaled(jacobian, problem.scale)
     scaled = np.where(some(~live)[:, None, None] & live[:, None] & live[..., None], flushed(scaled), scaled)
     eigenvalues = live_eigenvalues(scaled, live, problem.totals * problem.scale[:, None])
     found = Candidates(problem, root, live, dying, crawling, scaled, eigenvalues, leading(spectrum(scaled, dying).real))
-    invariant = every(live | (np.abs(rate) < NEGLIGIBLE))
+    invariant = np.ones(len(at), bool)
+    on_face = np.flatnonzero(some(~live))
+    invariant[on_face] = every(inflow(equations, root[on_face], problem.p[on_face], ~live[on_face]) == 0)
     return at[invariant], found[invariant]
 
 
@@ -185,7 +198,7 @@ def _ratios_hold(equations: Equations, found: Candidates, slope: np.ndarray, dep
 
 def _drawn_in(equations: Equations, runs: Runs, window: Window, found: Candidates) -> np.ndarray:
     problem, live, dying = found.problem, found.live, found.dying
-    rate, now = linearised(equations, problem.y, problem.p)
+    rate, now = linearised_near_face(equations, problem.y, problem.p, ~problem.free)
     now = _scaled(now, problem.scale)
     growth, fastest = leading(found.eigenvalues.real), np.maximum(leading(np.abs(found.eigenvalues)), 0.0)
     zero = ZERO_RATE * np.maximum(fastest, largest(np.where(problem.free, np.abs(np.einsum("mii->mi", now)), 0.0)))
@@ -193,7 +206,7 @@ def _drawn_in(equations: Equations, runs: Runs, window: Window, found: Candidate
     distance, speed = largest(np.abs(offset)), largest(np.where(live, np.abs(rate) / problem.scale, 0.0))
 
     def change_at(point: np.ndarray) -> np.ndarray:
-        jacobian = linearised(equations, np.where(live, point, problem.y), problem.p)[1]
+        jacobian = linearised_near_face(equations, np.where(live, point, problem.y), problem.p, ~problem.free)[1]
         return _scaled(jacobian, problem.scale) - found.jacobian
 
     # The Jacobian where the run is, and at a generic point beyond any that its spiral can reach.
@@ -235,7 +248,7 @@ def _in_a_family(equations: Equations, found: Candidates) -> np.ndarray:
     block = np.where(np.abs(block) > NEGLIGIBLE, block, 0.0)
     block = block / (np.abs(block).max(axis=(1, 2), keepdims=True) + 1e-300) + np.eye(live.shape[1]) * ~live[:, None]
     across = across_totals(problem.totals * (problem.scale * live)[:, None])
-    null = np.linalg.svd(np.hstack([block, across]))[2][:, -1] * live
+    null = np.linalg.svd(np.nan_to_num(np.hstack([block, across]), posinf=0.0, neginf=0.0))[2][:, -1] * live
     moved = found.root + 0.01 * null * problem.scale
     # Hold the distance along that vector, as if it were one more total.
     totals = np.hstack([problem.totals, (null / problem.scale)[:, None]])
@@ -254,15 +267,17 @@ def _snapped(equations: Equations, y: np.ndarray, problem: Problem) -> np.ndarra
 
 def _outgrew_precision(equations: Equations, runs: Runs, found: Candidates) -> np.ndarray:
     """Whether a run stands still only because its terms have grown so large that rounding hides their difference."""
-    start = evaluable(equations, runs.start)
+    start = evaluable(equations, runs.start, runs.motion.p)
     rate, jacobian = linearised(equations, start, runs.motion.p)
     pace = leading(np.where(start != 0, np.abs(rate / start) + np.abs(np.einsum("mii->mi", jacobian)), 0.0))
     return (leading(np.abs(found.eigenvalues)) > 1e14 * pace) & (pace > 0)
 
 
 def _is_singular(found: Candidates) -> np.ndarray:
-    moduli = np.abs(found.eigenvalues)
-    return -leading(-moduli) <= ZERO_RATE * leading(moduli)
+    """Whether the live states' Jacobian is singular in any units of time, so not merely stiff."""
+    block = np.where(found.live[:, None] & found.live[..., None], found.jacobian, np.eye(found.live.shape[1]))
+    values = np.linalg.svd(np.nan_to_num(equilibrated(block)[0]), compute_uv=False)
+    return values[:, -1] <= ZERO_RATE * values[:, 0]
 
 
 def equilibrium_labels(equations: Equations, runs: Runs, window: Window | None) -> tuple[np.ndarray, Labels]:
@@ -270,9 +285,12 @@ def equilibrium_labels(equations: Equations, runs: Runs, window: Window | None) 
     if window is not None:
         runs.top = np.maximum(runs.top, window.high)
     at, found = _candidates(equations, runs, runs.start if window is None else window.last)
-    escaped = some(np.abs(found.root) > 1e9 * np.abs(evaluable(equations, runs.start[at]))) & _is_singular(found)
+    start = evaluable(equations, runs.start[at], found.problem.p)
+    escaped = some(np.abs(found.root) > 1e9 * np.abs(start))
     if escaped.any():
-        escaped[escaped] = _outgrew_precision(equations, runs[at[escaped]], found[escaped])
+        escaped[escaped] = _is_singular(found[escaped]) & _outgrew_precision(
+            equations, runs[at[escaped]], found[escaped]
+        )
     if window is not None:
         shown = escaped | _drawn_in(equations, runs[at], window[at], found)
         at, found, escaped = at[shown], found[shown], escaped[shown]

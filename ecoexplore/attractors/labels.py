@@ -66,9 +66,12 @@ class Labels(Batch):
     log_location: np.ndarray  # holds where `location` underflows; -inf for an extinct state, NaN in a real domain
     steps: np.ndarray  # what the evidence cost
     elapsed: np.ndarray  # how long the run was followed, in the model's time
+    # These two have no columns unless the model has a state that only accumulates.
+    accumulating: np.ndarray
+    accumulation_rate: np.ndarray  # NaN for the states that are no accumulators
 
     @classmethod
-    def blank(cls, runs: int, states: int, observables: int) -> "Labels":
+    def blank(cls, runs: int, states: int, observables: int, accumulates: bool = False) -> "Labels":
         """Labels of runs that have not been made."""
 
         def unknown(*shape: int) -> np.ndarray:
@@ -95,4 +98,6 @@ class Labels(Batch):
             log_location=unknown(states),
             steps=np.zeros(runs, np.int32),
             elapsed=unknown(),
+            accumulating=np.zeros((runs, states * accumulates), bool),
+            accumulation_rate=unknown(states * accumulates),
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from ecoexplore.attractors.faces import unfed
 from ecoexplore.attractors.floquet import growth_rates
-from ecoexplore.attractors.forcing import depends_on_time
+from ecoexplore.attractors.forcing import is_forced_within
 from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.attractors.measures import measure
 from ecoexplore.attractors.runs import FADED, Runs
@@ -119,7 +119,7 @@ def _turns_rigidly(equations: Equations, runs: Runs, window: Window, settings: S
 
 def _keeps_volume(equations: Equations, u: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Whether the flow has no divergence at those points, in the coordinates of `u`."""
-    y = evaluable(equations, u)
+    y = evaluable(equations, u, p)
     rate, jacobian = linearised(equations, y, p)
     terms = np.einsum("mii->mi", jacobian) - (rate / y if equations.positive else 0.0)
     size = np.sqrt(np.abs(np.einsum("mij,mji->m", jacobian, jacobian)))
@@ -129,14 +129,15 @@ def _keeps_volume(equations: Equations, u: np.ndarray, p: np.ndarray) -> np.ndar
 def irregular_labels(equations: Equations, runs: Runs, window: Window, settings: Settings) -> tuple[np.ndarray, Labels]:
     """The runs that are chaotic or on a torus, and their labels."""
     kind, p, absent = kinds_shown(equations, runs, window), runs.motion.p, window.last == -np.inf
-    y, dying = evaluable(equations, window.last), _faded(equations, runs, window)
+    y, dying = evaluable(equations, window.last, p), _faded(equations, runs, window)
     good = (kind != Kind.undecided) & every(unfed(equations, y, p, dying | absent) | ~dying)
     u = np.where(dying, -np.inf, window.last)
     if equations.forced:
         # A cycle that the forcing does not reach also fills a curve when it is seen once a period.
-        good &= (
-            (kind != Kind.torus) | (runs.period == np.inf) | depends_on_time(equations, y, p, runs.period, u > -np.inf)
-        )
+        at = np.flatnonzero(good & (kind == Kind.torus) & (runs.period < np.inf))
+        low = np.where(dying, -np.inf, window.low)[at]
+        high = np.where(dying, -np.inf, window.high)[at]
+        good[at] = is_forced_within(equations, low, high, p[at], u[at] > -np.inf)
     tori = np.flatnonzero(good & (kind == Kind.torus))
     if tori.size:
         good[tori] = _turns_rigidly(equations, runs[tori], window[tori], settings)

@@ -187,7 +187,7 @@ def _measure(
     notes = dict.fromkeys(("integral", "value", "rate", "curve", "low", "high", "low_time", "high_time"), wide)
     notes |= dict.fromkeys(("heading", "first_heading", "extreme", "turns"), wide[:, :states])
     notes |= {"prominence": prominence, "turning": np.full((count, slots, states), np.nan)}
-    stop, lane = advance(equations, settings.solver, motion, duration, limit, Measure(), notes)
+    stop, lane = advance(equations, settings, motion, duration, limit, Measure(), notes)
     low, high, log = lane["low"].copy(), lane["high"].copy(), motion.log
     top = motion.u(equations, np.where(high[:, :states] <= ABSENT, -np.inf, high[:, :states]))
     low[log, :states], high[log, :states] = np.exp(low[log, :states]), np.exp(high[log, :states])

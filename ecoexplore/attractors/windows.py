@@ -19,6 +19,7 @@ from ecoexplore.engine.lanes import Observer, Stop, once
 from ecoexplore.engine.lanewise import greatest, total
 from ecoexplore.engine.motion import Motion
 from ecoexplore.engine.rescue import Fault, proceed, rescue
+from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.steppers import Arrays
 from ecoexplore.model.equations import Equations
 
@@ -123,7 +124,7 @@ class Window(Batch):
 
 def watch(
     equations: Equations,
-    solver: Any,
+    settings: Settings,
     motion: Motion,
     period: np.ndarray,
     weight: np.ndarray,
@@ -142,18 +143,18 @@ def watch(
     notes |= dict.fromkeys(("side", "time", "loops", "returns", "hits", "hit_time", "interval"), 0.0)
     notes |= dict.fromkeys(("distance", "early", "late"), np.inf)
     notes |= {"strobe": period, "period": period, "weight": weight, "noise": noise, "length": length, "began": began}
-    stop, lane = advance(equations, solver, motion, np.inf, length + forced * PERIOD_STEPS, Watch(), notes)
+    stop, lane = advance(equations, settings, motion, np.inf, length + forced * PERIOD_STEPS, Watch(), notes)
     levels = (
         np.where(lane[name] <= ABSENT, -np.inf, lane[name]) for name in ("low", "high", "early_high", "late_high")
     )
     low, high, early, late = (motion.u(equations, level) for level in levels)
     slope, whole = per_u(equations, motion, lane["x_slope"]), stop <= Stop.PAUSED
-    fault = rescue(equations, motion, stop)
+    fault = rescue(equations, settings, motion, stop)
     fault[forced & (stop == Stop.PAUSED)] = Fault.OUT_OF_BUDGET
     short = np.flatnonzero(forced & ~whole & (fault == Fault.NONE))
     if short.size:
         part = motion[short]
-        fault[short] = proceed(equations, solver, part, lane["strobe"][short], PERIOD_STEPS)
+        fault[short] = proceed(equations, settings, part, lane["strobe"][short], PERIOD_STEPS)
         motion[short] = part
     returns = (
         lane[name].copy() for name in ("distance", "time", "loops", "returns", "hits", "early", "late", "interval")

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecoexplore.attractors.forcing import forcing_periods
+from ecoexplore.attractors.forcing import attractor_periods
 from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.attractors.measures import measure
 from ecoexplore.derivatives.directions import Cases, by_parameters, picked
@@ -71,7 +71,8 @@ def cycles(equations: Equations, cases: Cases, columns: np.ndarray, labels: Labe
     absent = orbits.u == -np.inf
     at, feeds = np.flatnonzero(some(absent)), np.zeros(result.verdict.shape, bool)
     if at.size:
-        feeds[at] = feeds_absent(equations, evaluable(equations, orbits.u[at]), absent[at], cases.p[at], columns)
+        point = evaluable(equations, orbits.u[at], cases.p[at])
+        feeds[at] = feeds_absent(equations, point, absent[at], cases.p[at], columns)
         seeds = ((absent & (cases.start == 0))[:, None] & (cases.start_change != 0)).any(axis=2)
         result.refuse(feeds | (seeds & ~labels.attracting[:, None]), Verdict.structural)
     result.refuse(~np.isfinite(np.einsum("mdi->md", result.average[..., : absent.shape[1]])), Verdict.not_smooth)
@@ -88,7 +89,7 @@ def forcing_slopes(equations: Equations, p: np.ndarray, columns: np.ndarray) -> 
 
 
 def _orbits(equations: Equations, cases: Cases, columns: np.ndarray, labels: Labels, settings: Settings) -> _Orbits:
-    forcing = forcing_periods(equations, cases.start, cases.p)
+    forcing = attractor_periods(equations, labels, cases.p)
     forced, period = forcing < np.inf, np.where(labels.kind == Kind.cycle, labels.period, forcing)
     period_change = forcing_slopes(equations, cases.p, columns) * cases.units() * (forced * period)[:, None]
     if equations.positive:
@@ -175,7 +176,7 @@ def _closing(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The changes of each orbit's point and period, their error, and the directions that leave no such orbit."""
     (runs, states), p, scale, neutral = orbits.u.shape, orbits.cases.p, orbits.scale, orbits.labels.neutral
-    live, start, end = orbits.u > -np.inf, evaluable(equations, orbits.u), track.point[:, -1]
+    live, start, end = orbits.u > -np.inf, evaluable(equations, orbits.u, p), track.point[:, -1]
 
     def scaled(change: np.ndarray, point: np.ndarray) -> np.ndarray:
         return np.where(live[..., None], change / (scale * (point if equations.positive else 1.0))[..., None], 0.0)

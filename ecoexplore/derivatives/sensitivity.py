@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ecoexplore.attractors.accumulation import blank_labels, without_accumulators
+from ecoexplore.attractors.accumulators import accumulators, reduction
 from ecoexplore.attractors.classifier import label_runs
-from ecoexplore.attractors.forcing import check_classifiable, forcing_periods
+from ecoexplore.attractors.forcing import attractor_periods, check_classifiable
 from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.derivatives.cycles import cycles
 from ecoexplore.derivatives.directions import Cases, checked_names, columns_of
@@ -87,7 +89,7 @@ def sensitivity(
         result = gather(plan, "sensitivity", record, compute, store=store, cost=cost, coords=coords, **crew)
         return result if store is not None else result.assign(regime=regimes(result))
     places = placement(devices, workers)
-    labels = Labels.blank(plan.size, len(model.states), len(equations.observables))
+    labels = blank_labels(equations, plan.size)
     responses, values = Responses.blank(plan.size, len(names), quantities), np.empty((plan.size, len(names)))
     with progress_bar(progress, plan.size, "sensitivity") as advance, np.errstate(all="ignore"):
 
@@ -120,11 +122,55 @@ def _respond(
     responses: Responses,
     rows: np.ndarray,
 ) -> None:
+    """Fill those rows of the responses. A state that accumulates without limit has no derivative."""
+    if not labels.accumulating.size:
+        return _respond_by_kind(equations, cases, columns, labels, settings, responses, rows)
+    counters = accumulators(equations)
+    unmeasured = np.isnan(labels.average) & counters
+    for dropped in np.unique(unmeasured, axis=0):
+        at = np.flatnonzero((unmeasured == dropped).all(axis=1))
+        found = _reduced_responses(equations, counters, cases[at], columns, labels[at], settings)
+        if (dropped != counters).any():
+            # Where an accumulator ends depends on the whole run, which the other states' derivatives do not need.
+            final = _reduced_responses(equations, dropped, cases[at], columns, labels[at], settings)
+            for name in (*MEASURES, "low"):
+                own = getattr(found, name)
+                setattr(found, name, np.where(np.isnan(own), getattr(final, name), own))
+        responses[rows[at]] = found
+
+
+def _reduced_responses(
+    equations: Equations, dropped: np.ndarray, cases: Cases, columns: np.ndarray, labels: Labels, settings: Settings
+) -> Responses:
+    """Return the responses of the model without those accumulators, which get NaN."""
+    part = reduction(equations, dropped)
+    reduced = without_accumulators(part, labels)
+    reduced.neutral |= (accumulators(equations) & ~dropped).any()
+    cases = Cases(cases.p, cases.start[:, ~dropped], cases.start_change[..., ~dropped], cases.values)
+    found = Responses.blank(len(cases), len(columns), len(part.equations.states) + len(part.equations.observables))
+    _respond_by_kind(part.equations, cases, columns, reduced, settings, found, np.arange(len(cases)))
+    kept = np.concatenate([~dropped, part.kept_observables])
+    whole = Responses.blank(len(cases), len(columns), len(kept))
+    for name in (*MEASURES, "low"):
+        getattr(whole, name)[..., kept] = getattr(found, name)[..., : kept.sum()]
+    whole.verdict, whole.period, whole.lyapunov = found.verdict, found.period, found.lyapunov
+    return whole
+
+
+def _respond_by_kind(
+    equations: Equations,
+    cases: Cases,
+    columns: np.ndarray,
+    labels: Labels,
+    settings: Settings,
+    responses: Responses,
+    rows: np.ndarray,
+) -> None:
     """Fill those rows of the responses, each by the method that its label calls for."""
     for kind in Kind:
         if kind not in (Kind.equilibrium, Kind.cycle):
             responses.verdict[rows[labels.kind == kind]] = Verdict[kind.word]
-    forced = forcing_periods(equations, cases.start, cases.p) < np.inf
+    forced = attractor_periods(equations, labels, cases.p) < np.inf
     resting, (states, directions) = (labels.kind == Kind.equilibrium) & ~forced, cases.start_change.shape[:0:-1]
     quantities = states + len(equations.observables)
     for method, suited, numbers in (

@@ -7,13 +7,11 @@ import numpy as np
 from ecoexplore.attractors.totals import conserved_totals
 from ecoexplore.derivatives.directions import Cases
 from ecoexplore.derivatives.partials import partials
-from ecoexplore.engine.field import periods
 from ecoexplore.engine.motion import expected_size
+from ecoexplore.engine.switching import times_in_a_period
 from ecoexplore.model.equations import Equations
 
 ROUNDING = 1e-8  # of the terms of a sum that should be zero
-# Shares of a period. Many, so that a short season is not missed.
-PHASES = (np.arange(29) + 0.37) / 29
 
 
 class Levels(NamedTuple):
@@ -63,9 +61,8 @@ def _through_a_period(
     equations: Equations, y: np.ndarray, p: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest derivative of each rate in each direction, at a fixed point."""
-    times = PHASES[:, None] * periods(equations, p) if equations.forced else np.zeros((1, len(y)))
     low, high = np.array(np.inf), np.array(-np.inf)
-    for t in times:
+    for t in times_in_a_period(equations, p).T:
         drift = partials(equations, y, p, columns, t).by_direction[:, : y.shape[1]]
         low, high = np.minimum(low, drift), np.maximum(high, drift)
     return low, high

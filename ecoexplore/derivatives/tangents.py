@@ -84,7 +84,11 @@ def follow(
     x = np.where(x <= ABSENT, -np.inf, x)
     y, point, u = x.copy(), x.copy(), np.log(np.maximum(x, 0.0)) if equations.positive else x
     if log.any():
-        y[log], point[log], u[log] = np.exp(x[log]), evaluable(equations, x[log]), x[log]
+        y[log], point[log], u[log] = (
+            np.exp(x[log]),
+            evaluable(equations, x[log], lanes.motion.p[log.nonzero()[0]]),
+            x[log],
+        )
         slopes[log] = np.where(np.abs(slopes[log]) < HUGE, slopes[log], np.nan) * point[log][:, None]
     slopes = slopes.reshape(runs, copies, -1, width, states).swapaxes(1, 2).reshape(runs, -1, copies * width, states)
     integral = lanes.integral_tangent.reshape(runs, -1, quantities)[:, :count]
@@ -113,7 +117,7 @@ def _through(
             for name, like in (("samples", x), ("tangent_samples", tangent)):
                 notes[name] = np.broadcast_to(0.0, (len(runs), slots, *like.shape[2:]))
             limit = np.maximum(budget - part.motion.steps, 1)
-            stop, lane = advance(equations, settings.solver, part.motion, due[:, -1], limit, Variations(), notes)
+            stop, lane = advance(equations, settings, part.motion, due[:, -1], limit, Variations(), notes)
             part.tangent, part.integral, part.integral_tangent = (lane[name] for name in Variations.integrated[1:])
             for slot, time in enumerate(due.T):
                 at = np.flatnonzero(np.isnan(x[runs, first + slot, 0]) & (time <= part.motion.t))
@@ -126,16 +130,16 @@ def _through(
                 x[where], tangent[where], log[where] = *found, part.motion.log[at]
             rescues[runs] += stop == Stop.STUCK
             spent = (stop == Stop.PAUSED) | (rescues[runs] > MOST_RESCUES)
-            fault[runs] = np.where(spent, Fault.OUT_OF_BUDGET, _rescued(equations, part, stop))
+            fault[runs] = np.where(spent, Fault.OUT_OF_BUDGET, _rescued(equations, settings, part, stop))
             lanes[runs] = part
             runs = runs[(stop != Stop.ARRIVED) & (fault[runs] == Fault.NONE)]
     return x, tangent, log, fault
 
 
-def _rescued(equations: Equations, lanes: _Lanes, stop: np.ndarray) -> np.ndarray:
+def _rescued(equations: Equations, settings: Settings, lanes: _Lanes, stop: np.ndarray) -> np.ndarray:
     """Mend the lanes that can be mended, with tangents to match their new coordinates."""
     was_log, y = lanes.motion.log.copy(), lanes.motion.x.copy()
-    fault = rescue(equations, lanes.motion, stop)
+    fault = rescue(equations, settings, lanes.motion, stop, carries_tangents=True)
     at = np.flatnonzero(lanes.motion.log & ~was_log)
     lanes.tangent[at] = in_logarithms(lanes.tangent[at], y[at])
     # What has reached zero in a finite time stays there, whatever the parameters.

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from ecoexplore.attractors.totals import conserved_totals
+from ecoexplore.engine.forcing_controller import resolving
 from ecoexplore.engine.motion import expected_size
 from ecoexplore.model.definition import Model
 from ecoexplore.model.tracing import Values
@@ -59,18 +60,29 @@ def default_rtol(rtol: float | None) -> float:
 
 
 def integrate(
-    field: Callable[..., Any], end: Any, start: Any, saveat: diffrax.SaveAt, steps: int, rtol: float, atol: Any
+    field: Callable[..., Any],
+    end: Any,
+    start: Any,
+    saveat: diffrax.SaveAt,
+    steps: int,
+    rtol: float,
+    atol: Any,
+    forced: bool = False,
 ) -> Any:
     """The diffrax solution from time 0, for at most that many steps. It can be differentiated in forward mode."""
+    term = diffrax.ODETerm(lambda t, y, _: field(t, y))
+    controller = diffrax.PIDController(rtol=rtol, atol=atol)
+    if forced:
+        controller = resolving(controller, term.vector_field, start, None, jnp.asarray(end, float))
     return diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: field(t, y)),
+        term,
         diffrax.Tsit5(),
         jnp.zeros(()),
         jnp.asarray(end, float),
         None,
         start,
         saveat=saveat,
-        stepsize_controller=diffrax.PIDController(rtol=rtol, atol=atol),
+        stepsize_controller=controller,
         adjoint=diffrax.ForwardMode(),
         max_steps=steps,
         throw=False,

@@ -89,7 +89,7 @@ class Shooter(NamedTuple):
         if equations.forced:
             last = max(int(SETTLING_PERIODS * self.effort), 2 * MOST_PERIODS)
             times = self.period(jnp.arange(last - 2 * MOST_PERIODS + 1, last + 1, dtype=start.dtype), values)
-            u = integrate(field, times[-1], first.u, diffrax.SaveAt(ts=times), 64 * steps, *options).ys
+            u = integrate(field, times[-1], first.u, diffrax.SaveAt(ts=times), 64 * steps, *options, forced=True).ys
             early, late, known = u[:MOST_PERIODS], u[MOST_PERIODS:], jnp.ones((MOST_PERIODS, 1), bool)
         else:
             run = integrate(field, jnp.inf, first.u, diffrax.SaveAt(steps=True), 2 * steps, *options)
@@ -132,7 +132,8 @@ class Shooter(NamedTuple):
         size = self._sizes(orbit, values)
         first = jnp.zeros_like(orbit.u), jnp.zeros_like(size)
         usable = jnp.isfinite(period + orbit.u.sum())  # or a failed guess would use up the budget
-        return integrate(field, 1.0, first, saveat, int(ORBIT_STEPS * self.effort), self.rtol, self.rtol)
+        steps = int(ORBIT_STEPS * self.effort)
+        return integrate(field, 1.0, first, saveat, steps, self.rtol, self.rtol, forced=self.equations.forced)
 
     def _sizes(self, orbit: Orbit, values: Values) -> jax.Array:
         typical = jnp.asarray(self.totals.size, orbit.u.dtype)

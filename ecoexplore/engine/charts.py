@@ -13,32 +13,47 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.engine.batch import smallest
-from ecoexplore.engine.field import INSIDE, NEGLIGIBLE, rates
+from ecoexplore.engine.field import INSIDE, rates
 from ecoexplore.engine.lanewise import folded, lanewise
+from ecoexplore.engine.magnitudes import TINY, has_fractional_powers, tiny_level
+from ecoexplore.engine.switching import step_checker
 from ecoexplore.model.equations import Equations
 
-# In natural logarithms. Above TINY (1e-26) a state is always itself; below it a gap counts as WIDEST_GAP (1e-24)
+# In natural logarithms. Above a run's tiny level a state is always itself; below it a gap counts as WIDEST_GAP (1e-24)
 # at most. DEEPEST leaves room for a product with a small rate.
-TINY, WIDEST_GAP, DEEPEST = -60.0, 55.0, -600.0
+WIDEST_GAP = 55.0
+DEEPEST = -600.0
+# The stand-in of an absent state is fed if its rate is above this fraction of the tiny level.
+LEAST_INFLOW = 1e-9
 # The logarithm of an absent state inside a kernel, where infinities would turn into NaN.
 ABSENT = -1e300
 # The most that a logarithm may rise in one step, so that a stand-in stays negligible throughout.
 LONGEST_RISE = 30.0
 
 
-def stand_in(u: Any, xp: Any = np) -> Any:
+def stand_in(u: Any, tiny: Any, xp: Any = np) -> Any:
     """The logarithm of the point at which the model is evaluated. States are along the first axis."""
     u = xp.maximum(u, ABSENT)
-    low = xp.minimum(u, TINY)
+    low = xp.minimum(u, tiny)
     order = np.arange(len(u)).reshape(-1, *[1] * (u.ndim - 1))
     # above[j, i] says that j comes before i, from the top down.
     above = (low[:, None] > low) | ((low[:, None] == low) & (order[:, None] < order))
-    gap = xp.minimum(folded(xp.where(above, low[:, None], TINY), xp.minimum) - low, WIDEST_GAP)
-    v = xp.maximum(u, TINY) - gap - folded(xp.where(above, gap[:, None], 0.0), xp.add)
+    gap = xp.minimum(folded(xp.where(above, low[:, None], tiny), xp.minimum) - low, WIDEST_GAP)
+    v = xp.maximum(u, tiny) - gap - folded(xp.where(above, gap[:, None], 0.0), xp.add)
     return xp.maximum(xp.where(u > ABSENT, v, xp.minimum(v, np.log(INSIDE))), DEEPEST)
 
 
-def evaluable(equations: Equations, u: np.ndarray) -> np.ndarray:
+def raised(u: Any, v: Any, target: Any, xp: Any = np) -> Any:
+    """Return the logarithms `u` after their stand-ins `v` have risen to `target`. States are along the first axis.
+
+    A raised state keeps its ratio to the nearest stand-in above it, which is that of the state that feeds it.
+    """
+    above = (v[:, None] >= target) & (u[:, None] > ABSENT)
+    offset = folded(xp.where(above, (u - v)[:, None], 0.0), xp.minimum)
+    return xp.where(target > v, xp.maximum(u, target + offset), u)
+
+
+def evaluable(equations: Equations, u: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Points (runs, states) at which the model can be evaluated, from logarithms if its domain is positive."""
     if not equations.positive:
         return u
@@ -46,17 +61,22 @@ def evaluable(equations: Equations, u: np.ndarray) -> np.ndarray:
     if not deep.size:
         return np.exp(v)
     for runs in np.array_split(deep, 1 + deep.size * u.shape[1] ** 2 // 2**22):
-        v[runs] = stand_in(u[runs].T).T
+        v[runs] = stand_in(u[runs].T, tiny_level(equations, p[runs])).T
     return np.exp(v)
 
 
 def vanishing(equations: Equations, u: np.ndarray, p: np.ndarray, t: np.ndarray) -> np.ndarray:
     """The tiny states that fall ever faster, as under a power below 1, and so reach zero in finite time."""
-    tiny = (u < TINY - WIDEST_GAP) & (u > ABSENT)
-    y = evaluable(equations, u)
-    lower = np.where(tiny | (u <= ABSENT), 1e-3 * y, y)
-    here, below = (rates(equations, point, p, t) / point for point in (y, lower))
-    return tiny & (here < 0) & (below < 1.001 * here)
+    tiny = (u < tiny_level(equations, p)[:, None] - WIDEST_GAP) & (u > ABSENT)
+    return tiny & falls_ever_faster(equations, evaluable(equations, u, p), p, t, tiny | (u <= ABSENT))
+
+
+def falls_ever_faster(
+    equations: Equations, y: np.ndarray, p: np.ndarray, t: np.ndarray, lowered: np.ndarray
+) -> np.ndarray:
+    """Return the states that lose more per head when the `lowered` ones are a thousand times smaller."""
+    here, below = (rates(equations, point, p, t) / point for point in (y, np.where(lowered, 1e-3 * y, y)))
+    return (here < 0) & (below < 1.001 * here)
 
 
 def _growth(x: jax.Array) -> jax.Array:
@@ -73,19 +93,24 @@ class Chart:
     def __init__(self, equations: Equations, log: bool) -> None:
         self.log, self.positive, self.forced = log, equations.positive, equations.forced
         self.rate, self.observe = lanewise(equations.rate), lanewise(equations.observe)
+        self.fractional = has_fractional_powers(equations)
+        self.check_step = lanewise(step_checker(equations)) if equations.time_dependent else None
 
-    def near(self, start: jax.Array) -> "Patch":
-        """The functions for one step from `start`."""
-        return Patch(self, start)
+    def near(self, start: jax.Array, tiny: jax.Array) -> "Patch":
+        """The functions for one step from `start`, in lanes with those tiny levels."""
+        return Patch(self, start, tiny)
 
 
 class Patch:
     """A chart within one step of a point."""
 
-    def __init__(self, chart: Chart, start: jax.Array) -> None:
+    def __init__(self, chart: Chart, start: jax.Array, tiny: jax.Array) -> None:
         self.chart, self.start = chart, start
         if chart.log:
-            self.origin, self.present = jnp.exp(stand_in(start, jnp)), start > ABSENT
+            self.log_origin = stand_in(start, tiny, jnp)
+            self.origin = jnp.exp(self.log_origin)
+            self.present = start > ABSENT
+            self.least_inflow = LEAST_INFLOW * jnp.exp(tiny)
 
     def states(self, x: jax.Array) -> jax.Array:
         """The states at those coordinates."""
@@ -94,12 +119,18 @@ class Patch:
     def slope(self, t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
         """dx/dt. It is NaN for an absent state that the model feeds, which no logarithm can follow."""
         y = self.states(x)
-        return self._in_chart(self.chart.rate(t, y, p), y)
+        rate = self.chart.rate(t, y, p)
+        if not self.chart.log:
+            return rate
+        if self.chart.fractional:
+            at_zero = self.chart.rate(t, jnp.where(self.present, y, 0.0), p)
+            rate = jnp.where(jnp.abs(at_zero) < jnp.inf, at_zero, rate)
+        return jnp.where(self.present, rate, jnp.where(jnp.abs(rate) < self.least_inflow, 0.0, jnp.nan)) / y
 
     def linearised(self, t: jax.Array, x: jax.Array, p: jax.Array) -> tuple[jax.Array, Callable[..., jax.Array]]:
         """dx/dt, and a function that gives its derivative along a direction of x and one of p, or None."""
         y = self.states(x)
-        slope = self._in_chart(self.chart.rate(t, y, p), y)
+        slope = self.slope(t, x, p)
 
         def derivative(dx: jax.Array, dp: jax.Array | None = None) -> jax.Array:
             dy = y * dx if self.chart.log else dx
@@ -110,8 +141,3 @@ class Patch:
             return jnp.where(self.present, change / y - slope * dx, 0.0) if self.chart.log else change
 
         return slope, derivative
-
-    def _in_chart(self, rate: jax.Array, y: jax.Array) -> jax.Array:
-        if not self.chart.log:
-            return rate
-        return jnp.where(self.present, rate, jnp.where(jnp.abs(rate) < NEGLIGIBLE, 0.0, jnp.nan)) / y

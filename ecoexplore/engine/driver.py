@@ -7,13 +7,15 @@ import numpy as np
 
 from ecoexplore.engine import blocks, lanes, steppers
 from ecoexplore.engine.batch import smallest
-from ecoexplore.engine.charts import ABSENT, TINY, Chart, vanishing
+from ecoexplore.engine.charts import ABSENT, Chart, vanishing
 from ecoexplore.engine.identity import stepping_identity
 from ecoexplore.engine.kernels import kernel
 from ecoexplore.engine.lanes import Observer, Stop, Variant
+from ecoexplore.engine.magnitudes import TINY, tiny_level
 from ecoexplore.engine.motion import Motion
 from ecoexplore.engine.native import programs
 from ecoexplore.engine.native.emitting import LANES
+from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.stiffness import should_be_implicit
 from ecoexplore.engine.table import Shapes, columns_by_name
 from ecoexplore.engine.workers import check_interrupt, share_out
@@ -76,6 +78,7 @@ def _look(
 ) -> np.ndarray:
     """Choose those runs' solvers and drop their vanished states. Gives the steps until the next look."""
     here = motion[due]
+    here.longest = lane["longest"][due]
     here.t, here.x, here.peak = lane["t"][due], lane["x"][due], lane["peak"][due]
     motion.stiff[due] = should_be_implicit(equations, here, lane["x_slope"][due], mean_step)
     deep = due[here.log & (smallest(here.x) < TINY)]
@@ -89,7 +92,7 @@ def _look(
 
 def advance(
     equations: Equations,
-    solver: Any,
+    settings: Settings,
     motion: Motion,
     end: np.ndarray | float,
     limit: np.ndarray | float,
@@ -105,6 +108,8 @@ def advance(
     given: dict[str, Any] = {**vars(motion), "x": np.maximum(motion.x, ABSENT), "end": end, **(notes or {})}
     burst = np.where(motion.stiff, IMPLICIT_BURST, EXPLICIT_BURST)
     given |= {"steps": 0, "one": 1.0, "pause": np.minimum(burst, limit), "stop": Stop.ARRIVED * (motion.t >= end)}
+    given |= {"reach": np.inf, "longest": np.minimum(motion.longest, settings.max_step)}
+    given["tiny"] = tiny_level(equations, motion.p) if motion.log.any() else TINY
     given |= {f"{name}_slope": np.zeros(given[name].shape) for name in observer.integrated}
     names = dict.fromkeys([*lanes.carried(observer), *lanes.FIXED, *(notes or {})])
     table, shapes, lane = _laid_out(given, names, count)
@@ -115,7 +120,7 @@ def advance(
     while running.size:
         kinds = 2 * motion.log[running] + motion.stiff[running]
         for kind in np.bincount(kinds).nonzero()[0].tolist():
-            variant = Variant(solver, kind >= 2, kind % 2 == 1, observer, shapes)
+            variant = Variant(settings.solver, kind >= 2, kind % 2 == 1, observer, shapes)
             _stepping(equations, variant)(table, running[kinds == kind])
         paused = running[stop[running] == Stop.PAUSED]
         if paused.size:

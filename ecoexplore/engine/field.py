@@ -6,12 +6,16 @@ import jax
 import numpy as np
 
 from ecoexplore.engine.kernels import batched
+from ecoexplore.engine.magnitudes import has_fractional_powers
 from ecoexplore.model.equations import Equations
 
 # Stands in for zero where a limit from inside is wanted, as in S*I/(S+I). Its inverse square, which
 # derivatives of quotients hold, is still finite.
 INSIDE = 1e-150
-# Anything smaller, computed at such a point, is the limit 0. Even the cube root of INSIDE is below it.
+# A term tends to zero with its states if it is smaller at INSIDE than here by this factor, as even x^0.001 is.
+FARTHER_INSIDE = 1e-120
+FALLS = 0.99
+# A derivative or a rate per head that is smaller than this, computed just inside a face, is the limit 0.
 NEGLIGIBLE = 1e-35
 
 
@@ -33,6 +37,38 @@ def linearised(
         return equations.rate(t, y, p), jax.jacfwd(equations.rate, 1)(t, y, p)
 
     return batched(equations, "linearised", both)(_times(y, t), y, p)
+
+
+def linearised_near_face(
+    equations: Equations, y: np.ndarray, p: np.ndarray, absent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `linearised` at points whose `absent` states are just above zero, with the rates on the face itself.
+
+    Only the derivatives by the absent states need the limit from inside. All else is taken at zero where it is
+    defined there, since a term such as x^0.02 is far from 0 at any number that float64 holds.
+    """
+    rate, jacobian = linearised(equations, y, p)
+    if has_fractional_powers(equations) and absent.any():
+        rate_at_zero, jacobian_at_zero = linearised(equations, np.where(absent, 0.0, y), p)
+        rate = np.where(np.isfinite(rate_at_zero), rate_at_zero, rate)
+        jacobian = np.where(np.isfinite(jacobian_at_zero) & ~absent[:, None], jacobian_at_zero, jacobian)
+    return rate, jacobian
+
+
+def inflow(
+    equations: Equations, y: np.ndarray, p: np.ndarray, absent: np.ndarray, t: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """Return the limit of each `absent` state's rate as they all tend to zero, and 0 for the other states.
+
+    No size is too small to count. The limit is the rate at zero unless that is 0 or undefined. It is then the rate
+    just inside the face, or 0 if that falls with the distance from the face.
+    """
+    points = np.concatenate([np.where(absent, level, y) for level in (0.0, INSIDE, FARTHER_INSIDE)])
+    found = rates(equations, points, np.concatenate([p] * 3), np.concatenate([_times(y, t)] * 3))
+    at_zero, near, far = found.reshape(3, *y.shape)
+    from_inside = np.where(np.abs(near) <= FALLS * np.abs(far), 0.0, near)
+    limit = np.where(np.isfinite(at_zero) & (at_zero != 0), at_zero, from_inside)
+    return np.where(absent, limit, 0.0)
 
 
 def observed(equations: Equations, y: np.ndarray, p: np.ndarray, t: np.ndarray | float = 0.0) -> np.ndarray:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.engine.batch import Batch, every, largest
-from ecoexplore.engine.charts import TINY, Patch
+from ecoexplore.engine.charts import Patch
 from ecoexplore.engine.driver import advance
 from ecoexplore.engine.lanes import Observer, Stop
 from ecoexplore.engine.lanewise import greatest
+from ecoexplore.engine.magnitudes import TINY
 from ecoexplore.engine.motion import Motion
 from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.steppers import Arrays
@@ -144,7 +145,7 @@ def _follow(
         absent = (motion.x == -np.inf)[:, None]
         tangent = np.where(absent, 0.0, notes["tangent"]) * in_chart(equations, motion)[:, None]
         notes = notes | {"tangent": tangent, "least": least + 1e-290}
-    stop, lane = advance(equations, settings.solver, motion, np.where(usable, end, -np.inf), limit, observer, notes)
+    stop, lane = advance(equations, settings, motion, np.where(usable, end, -np.inf), limit, observer, notes)
     tangents = per_u(equations, motion, lane["tangent"]) if notes else np.zeros((len(motion), 0, motion.x.shape[1]))
     result = Flow(motion.u(equations), per_u(equations, motion, lane["x_slope"]), tangents, motion.steps)
     failed = ~usable | (stop != Stop.ARRIVED)

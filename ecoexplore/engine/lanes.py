@@ -6,21 +6,31 @@ A lane is a dict of float64 arrays whose last axis counts lanes. The engine's ow
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ecoexplore.engine.charts import LONGEST_RISE, Chart, Patch
+from ecoexplore.engine.charts import LONGEST_RISE, Chart, Patch, raised
 from ecoexplore.engine.lanewise import greatest
 from ecoexplore.engine.steppers import Arrays, Method, explicit_step, implicit_step
+from ecoexplore.engine.switching import RESOLUTION
 from ecoexplore.engine.table import Shapes, columns_by_name
 
 # `floor` is the size below which a state's error counts as absolute, and `peak` the largest size that it has had.
-CARRIED = ("t", "h", "x", "floor", "peak", "steps", "stop")
-# `pause` is the step count at which the lane goes back to the host, and `longest` the longest step.
-FIXED = ("p", "end", "pause", "rtol", "longest", "one")
+# `reach` is the forcing's bound on the next step, where the last try has found one.
+CARRIED = ("t", "h", "x", "floor", "peak", "reach", "steps", "stop")
+# `pause` is the step count at which the lane goes back to the host, `longest` the longest step, and `tiny` the
+# logarithm below which the model sees stand-ins.
+FIXED = ("p", "end", "pause", "rtol", "longest", "tiny", "one")
+
+# As a lane's longest step, this also says that its forcing has no amplitude and need not be resolved.
+UNLIMITED = 1e100
+# A tiny state whose inflow is switched on gets at once what that brings in this many resolutions of the time. Its
+# logarithm then rises slowly enough for the shortest step to follow.
+HEAD_START = 30.0
 
 # Linear coordinates hand over below SMALLEST, while products of two states are still exact.
 SMALLEST, LARGEST = 1e-100, 1e100
@@ -110,7 +120,7 @@ def _size(chart: Chart, lane: Arrays, other: jax.Array) -> jax.Array | float:
 
 def begin(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arrays:
     """The lanes, with slopes and a first step for those that have taken none."""
-    patch = chart.near(lane["x"])
+    patch = chart.near(lane["x"], lane["tiny"])
     slopes = observer.slopes(patch, lane, lane["t"], {name: lane[name] for name in observer.integrated})
     speed = greatest(jnp.abs(slopes["x"]) / _size(chart, lane, lane["x"]))
     changes = {f"{name}_slope": value for name, value in slopes.items()}
@@ -123,16 +133,69 @@ def _root(value: jax.Array, order: int) -> jax.Array:
     return jnp.sqrt(jnp.sqrt(jnp.sqrt(value))) if order == 8 else value ** (1 / order)  # `pow` is slow
 
 
+class _Try(NamedTuple):
+    """The step that each lane tries. The last three entries are only ever set under forcing."""
+
+    length: jax.Array
+    begins: jax.Array
+    ends: jax.Array
+    shortened: jax.Array  # It is shorter than the error control asked for.
+    crosses: Any = False  # It has no length, but moves the time over a switch and takes the slopes there.
+    refused: Any = False  # It does not resolve the forcing.
+    reach: Any = jnp.inf
+
+
+def _plain_try(lane: Arrays, wanted: jax.Array, horizon: jax.Array) -> _Try:
+    t = lane["t"]
+    lands = wanted >= horizon - t
+    h = once(lane, jnp.where(lands, horizon - t, wanted))
+    return _Try(h, t, jnp.where(lands, horizon, t + h), lands)
+
+
+def _resolution(lane: Arrays) -> jax.Array:
+    return RESOLUTION * (jnp.abs(lane["t"]) + lane["longest"])
+
+
+def _forced_try(check_step: Callable[..., jax.Array], lane: Arrays, wanted: jax.Array, horizon: jax.Array) -> _Try:
+    """Cut the step so that it ends just before any switch of the forcing, or cross a switch that is that near."""
+    t = lane["t"]
+    resolution = _resolution(lane)
+    trial = jnp.minimum(jnp.minimum(wanted, lane["reach"]), horizon - t)
+    cut, bound = check_step(t, trial, resolution, lane["p"])
+    forced = lane["longest"] < UNLIMITED
+    crosses = forced & (jnp.minimum(bound, lane["reach"]) <= resolution / 2)
+    refused = forced & ~crosses & (bound < cut)
+    duration = jnp.where(crosses, 2 * resolution, jnp.where(forced, cut, trial))
+    ends = jnp.where(duration >= horizon - t, horizon, t + duration)
+    h = once(lane, jnp.where(crosses, 0.0, duration))
+    reach = jnp.where(refused, bound, jnp.inf)
+    return _Try(h, jnp.where(crosses, ends, t), ends, h < wanted, crosses, refused, reach)
+
+
+def _revived(patch: Patch, lane: Arrays, slope: jax.Array, crosses: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the logarithms after a switch, and the lanes in which an inflow has raised one at once."""
+    gain = HEAD_START * _resolution(lane) * slope
+    sudden = crosses & (gain > 2)
+    target = patch.log_origin + jnp.log(jnp.where(sudden, gain, 1.0))
+    return raised(lane["x"], patch.log_origin, target, jnp), greatest(sudden)
+
+
 def step(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arrays:
     """The lanes after each running one has tried a step."""
-    t, x, active = lane["t"], lane["x"], lane["stop"] == Stop.RUNNING
-    patch, horizon, shortest = chart.near(x), observer.horizon(lane), ROUNDING * jnp.abs(t) + 1e-300
+    x = lane["x"]
+    active = lane["stop"] == Stop.RUNNING
+    patch = chart.near(x, lane["tiny"])
+    shortest = ROUNDING * jnp.abs(lane["t"]) + 1e-300
     wanted = jnp.minimum(lane["h"], lane["longest"])
     if chart.log:
         wanted = jnp.minimum(wanted, LONGEST_RISE / jnp.maximum(greatest(lane["x_slope"]), 1e-290))
     wanted = once(lane, jnp.where(wanted > shortest, wanted, shortest))
-    lands = wanted >= horizon - t
-    h = once(lane, jnp.where(lands, horizon - t, wanted))
+    if chart.check_step is None:
+        tried = _plain_try(lane, wanted, observer.horizon(lane))
+    else:
+        tried = _forced_try(chart.check_step, lane, wanted, observer.horizon(lane))
+    t = tried.begins
+    h = tried.length
 
     @functools.partial(jax.jit, inline=True)  # so that the stages share one trace
     def slopes(time: jax.Array, values: Arrays) -> Arrays:
@@ -156,22 +219,30 @@ def step(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arra
         relative = jnp.where(end["x"] < -lane["rtol"] * lane["floor"], jnp.inf, relative)
     worst = greatest(relative)
     error = jnp.maximum(worst / lane["rtol"], observer.error(patch, lane, end, errors))
-    good = once(lane, 1.0 * ((error <= 1) | ((h <= shortest) & (worst < ROUGHEST) & (error < jnp.inf)))) > 0
+    accurate = (error <= 1) | ((h <= shortest) & (worst < ROUGHEST) & (error < jnp.inf))
+    good = once(lane, 1.0 * (accurate & jnp.logical_not(tried.refused))) > 0
 
-    new = end | {f"{name}_slope": value for name, value in end_slope.items()} | {"t": jnp.where(lands, horizon, t + h)}
+    new = end | {f"{name}_slope": value for name, value in end_slope.items()} | {"t": tried.ends}
+    reach = tried.reach
+    if chart.log and chart.check_step is not None:
+        revived, stale_slopes = _revived(patch, lane, end_slope["x"], tried.crosses)
+        new["x"] = jnp.where(stale_slopes, revived, new["x"])
+        reach = jnp.where(stale_slopes, 0.0, reach)
     if not chart.log:
         magnitude, floor = jnp.abs(end["x"]), lane["floor"]
         new["floor"] = jnp.where(magnitude > 0, FLOOR_DECAY * floor, floor)
         if not chart.positive:
             new |= {"floor": jnp.maximum(new["floor"], 0.1 * magnitude), "peak": jnp.maximum(lane["peak"], magnitude)}
-    new |= observer.update(patch, lane, lane | new, scheme.implicit)
+    new |= observer.update(patch, lane | {"t": t}, lane | new, scheme.implicit)
 
     following = h * jnp.minimum(SAFETY / _root(error + 1e-30, scheme.order), MOST_GROWTH)
     following = jnp.where(following > MOST_SHRINK * h, following, MOST_SHRINK * h)
-    clipped = lands & good
+    following = jnp.where(tried.shortened & good, jnp.maximum(following, wanted), following)
     after = _where(active & good, new, lane)
-    changes = {"h": jnp.where(clipped, jnp.maximum(following, wanted), following), "steps": lane["steps"] + 1}
-    changes["stop"] = _stop(chart, after | changes, ~good & (h <= shortest))
+    changes = {"h": following, "steps": lane["steps"] + 1}
+    if chart.check_step is not None:
+        changes |= {"h": jnp.where(tried.crosses | tried.refused, lane["h"], following), "reach": reach}
+    changes["stop"] = _stop(chart, after | changes, ~accurate & (h <= shortest))
     return _where(active, changes, after)
 
 

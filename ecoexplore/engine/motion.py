@@ -6,7 +6,7 @@ import numpy as np
 
 from ecoexplore.engine.batch import Batch, largest, smallest, some
 from ecoexplore.engine.field import linearised, periods, rates
-from ecoexplore.engine.lanes import SMALLEST
+from ecoexplore.engine.lanes import SMALLEST, UNLIMITED
 from ecoexplore.model.equations import Equations
 
 # The floor of a state that starts at zero, as a share of the size that it is expected to reach.
@@ -48,7 +48,7 @@ class Motion(Batch):
         empty = np.flatnonzero(~logged & some(x == 0))
         if empty.size:
             floor[empty] = FLOOR_SHARE * expected_size(equations, x[empty], p[empty], times[empty]) * (x[empty] == 0)
-        longest = np.minimum(periods(equations, p) / STEPS_IN_A_PERIOD, 1e100)
+        longest = np.minimum(periods(equations, p) / STEPS_IN_A_PERIOD, UNLIMITED)
         motion = cls(
             p, times, x, logged, np.zeros(count, bool), np.zeros(count), floor, np.abs(x) + floor,
             np.full(count, rtol, float), longest, np.zeros(count, int),

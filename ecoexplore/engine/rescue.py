@@ -1,22 +1,25 @@
 """What to do with a run that the kernels could not move on."""
 
 import enum
-from typing import Any
 
 import numpy as np
 
 from ecoexplore.engine.batch import every, largest, some
-from ecoexplore.engine.charts import evaluable
+from ecoexplore.engine.charts import evaluable, falls_ever_faster, raised
 from ecoexplore.engine.driver import advance
-from ecoexplore.engine.field import NEGLIGIBLE, inside, rates
-from ecoexplore.engine.lanes import Stop
+from ecoexplore.engine.fast_layers import cross_fast_layers
+from ecoexplore.engine.field import inflow, inside, rates
+from ecoexplore.engine.lanes import LARGEST, Stop
 from ecoexplore.engine.motion import Motion, expected_size
+from ecoexplore.engine.settings import Settings
 from ecoexplore.model.equations import Equations
 
-# A state that would reach zero or double within this share of the time does so at once.
+# A state that would reach zero or double within this fraction of the time changes too fast for the steps to follow.
 INSTANT = 1e-10
-# Multiples of a runaway state at which it must still grow, or else it is only meeting a pole of the equations.
-FARTHER = (1.5, 10.0, 1e3)
+# Multiples of a runaway state at which it must still grow, or else it is bounded or only meets a pole.
+FARTHER = (1.5, 10.0, 1e3, 1e6, 1e12, 1e25, 1e50)
+# Above this size a power of a state can overflow, however slowly the state moves.
+OVERFLOWING = 1e40
 MOST_RESCUES = 100  # of one run
 
 
@@ -31,72 +34,118 @@ class Fault(enum.IntEnum):
     OVERFLOW = 6
 
 
-def rescue(equations: Equations, motion: Motion, stop: np.ndarray) -> np.ndarray:
-    """Mend the stopped runs that can be mended, in place, and give each run's `Fault`."""
+def rescue(
+    equations: Equations, settings: Settings, motion: Motion, stop: np.ndarray, *, carries_tangents: bool = False
+) -> np.ndarray:
+    """Mend the stopped runs that can be mended, in place, and give each run's `Fault`.
+
+    A run that `carries_tangents` is not taken through a fast layer, since they would be left behind.
+    """
     fault = np.where(stop == Stop.HUGE, Fault.OVERFLOW, Fault.NONE).astype(np.int8)
     if equations.positive:
         motion.convert(motion.log | (stop == Stop.DEEP))
     stuck = np.flatnonzero(stop == Stop.STUCK)
     if stuck.size:
         part = motion[stuck]
-        with np.errstate(all="ignore"):
-            fault[stuck] = _unstick(equations, part)
         part.h[:] = 0.0
+        with np.errstate(all="ignore"):
+            fault[stuck] = _unstick(equations, settings, part, carries_tangents)
         motion[stuck] = part
     return fault
 
 
-def _unstick(equations: Equations, motion: Motion) -> np.ndarray:
-    u = motion.u(equations)
-    y, instant = evaluable(equations, u), INSTANT * np.abs(motion.t)[:, None]
-    later = motion.t + instant[:, 0]
+def _unstick(equations: Equations, settings: Settings, motion: Motion, carries_tangents: bool) -> np.ndarray:
+    """Find out why the steps of each run collapsed, and move it on if that is possible."""
+    y = evaluable(equations, motion.u(equations), motion.p)
+    instant = INSTANT * np.abs(motion.t)
+    later = motion.t + instant
     rate = rates(equations, y, motion.p, later)
-    sudden = np.abs(y) < np.abs(rate) * instant
+    sudden = np.abs(y) < np.abs(rate) * instant[:, None]
     # A NaN just ahead, as at the edge of a square root's range, also makes the steps collapse.
     pace = largest(np.abs(rate) / (np.abs(y) + motion.floor))[:, None]
-    ahead = rates(equations, y + np.where(pace > 0, 1e-6 * rate / pace, 0.0), motion.p, later)
+    point_ahead = y + np.where(pace > 0, 1e-6 * rate / pace, 0.0)
+    ahead = rates(equations, point_ahead, motion.p, later)
     finite = every(np.isfinite(rate) & np.isfinite(ahead))
     fault = np.where(finite, Fault.STEP_TOO_SMALL, Fault.NOT_FINITE)
+    if equations.positive:
+        fault[_revive(equations, motion, point_ahead, ahead, sudden, instant)] = Fault.NONE
+        falling = sudden & (rate < 0)
+        vanishing = falling & falls_ever_faster(equations, y, motion.p, later, falling)
+        fault = _on_faces(equations, motion, vanishing, later, fault)
 
-    runaway = (y * rate > 0) & (sudden | (np.abs(y) > 1e40)) & (np.abs(y) > 1e-3 * motion.peak * ~motion.log[:, None])
+    unexplained = (fault == Fault.STEP_TOO_SMALL) | (fault == Fault.NOT_FINITE)
+    fast = np.flatnonzero(unexplained & finite & some(sudden))
+    if fast.size:
+        part = motion[fast]
+        stop = cross_fast_layers(equations, settings, part, instant[fast])
+        motion[fast] = part
+        fault[fast[stop == Stop.HUGE]] = Fault.OVERFLOW
+        if not carries_tangents:
+            fault[fast[stop == Stop.ARRIVED]] = Fault.NONE
+        unexplained[fast] = stop == Stop.STUCK
+    return np.where(unexplained & _runs_away(equations, motion, instant), Fault.OVERFLOW, fault)
+
+
+def _runs_away(equations: Equations, motion: Motion, instant: np.ndarray) -> np.ndarray:
+    """Return whether a state that no step can follow, as under y' = exp(y), grows at every larger size too."""
+    y = evaluable(equations, motion.u(equations), motion.p)
+    later = motion.t + instant
+    rate = rates(equations, y, motion.p, later)
+    too_fast = (np.abs(y) < np.abs(rate) * instant[:, None]) | (np.abs(y) > OVERFLOWING)
+    runaway = (y * rate > 0) & too_fast & (np.abs(y) > 1e-3 * motion.peak * ~motion.log[:, None])
     escapes = some(runaway)
     for factor in FARTHER:
-        farther = rates(equations, np.where(runaway, factor * y, y), motion.p, later)
+        farther = rates(equations, np.where(runaway, np.clip(factor * y, -LARGEST, LARGEST), y), motion.p, later)
         escapes &= some(runaway & ~(np.sign(y) * farther < np.abs(rate)))
-    if equations.positive:
-        fault = _on_faces(equations, motion, u, sudden & (rate < 0) & ~escapes[:, None], later, fault)
-    return np.where(escapes & (fault != Fault.LEFT_DOMAIN), Fault.OVERFLOW, fault)
+    return escapes
+
+
+def _revive(
+    equations: Equations, motion: Motion, y: np.ndarray, rate: np.ndarray, sudden: np.ndarray, instant: np.ndarray
+) -> np.ndarray:
+    """Give each tiny state that has a sudden inflow at `y` what that brings in an instant. Return those runs."""
+    u = motion.u(equations)
+    fed = (y < rate * instant[:, None]) & (u > -np.inf)
+    # Growth would rise with the state, and an inflow from a state that is itself jumping would not last.
+    larger = rates(equations, np.where(fed, 1e3 * y, y), motion.p, motion.t + instant)
+    fed &= (larger < 2 * rate) & (larger > rate / 2)
+    revived = some(fed) & every(fed | ~sudden)
+    target = np.log(np.where(fed, rate * instant[:, None], y))
+    motion.x[revived] = raised(u.T, np.log(y).T, target.T).T[revived]
+    motion.log[revived] = True
+    return revived
 
 
 def _on_faces(
-    equations: Equations, motion: Motion, u: np.ndarray, vanishing: np.ndarray, later: np.ndarray, fault: np.ndarray
+    equations: Equations, motion: Motion, vanishing: np.ndarray, later: np.ndarray, fault: np.ndarray
 ) -> np.ndarray:
     """Handle states that reach zero in finite time, that are fed from zero, or that make 0/0 there."""
-    u = np.where(vanishing, -np.inf, u)
-    zero, y = u == -np.inf, evaluable(equations, u)
-    rate = rates(equations, inside(equations, y), motion.p, later)
-    leaves, fed = some(zero & (rate < -NEGLIGIBLE)), zero & (rate > NEGLIGIBLE)
-    mended = some(vanishing | fed) | (some(zero) & ~motion.log & every(np.isfinite(rate)))
+    u = np.where(vanishing, -np.inf, motion.u(equations))
+    zero = u == -np.inf
+    y = evaluable(equations, u, motion.p)
+    rate = inflow(equations, y, motion.p, zero, later)
+    leaves = some(rate < 0)
+    defined_inside = every(np.isfinite(rates(equations, inside(equations, y), motion.p, later)))
+    mended = some(vanishing | (rate > 0)) | (some(zero) & ~motion.log & defined_inside)
     # Log coordinates take limits from inside, but cannot start from zero: give what is fed a negligible amount.
     for _ in range(u.shape[1]):
-        if not fed.any():
+        if not (rate > 0).any():
             break
         size = expected_size(equations, np.where(u == -np.inf, 0.0, y), motion.p, later)
-        u = np.where(fed, np.log(np.maximum(1e-12 * size, rate * (later - motion.t)[:, None])), u)
-        y = evaluable(equations, u)
-        rate = rates(equations, y, motion.p, later)
-        fed = (u == -np.inf) & (rate > NEGLIGIBLE)
+        u = np.where(rate > 0, np.log(np.maximum(1e-12 * size, rate * (later - motion.t)[:, None])), u)
+        y = evaluable(equations, u, motion.p)
+        rate = inflow(equations, y, motion.p, u == -np.inf, later)
     motion.x[mended], motion.log[mended], motion.t[mended] = u[mended], True, later[mended]
     return np.where(leaves, Fault.LEFT_DOMAIN, np.where(mended, Fault.NONE, fault))
 
 
-def proceed(equations: Equations, solver: Any, motion: Motion, end: np.ndarray, limit: float) -> np.ndarray:
+def proceed(equations: Equations, settings: Settings, motion: Motion, end: np.ndarray, limit: float) -> np.ndarray:
     """Move each run to its `end`, mending it on the way where need be, and give its `Fault`."""
     fault, runs = np.full(len(motion), Fault.OUT_OF_BUDGET, np.int8), np.arange(len(motion))
     for _ in range(MOST_RESCUES):
         part = motion[runs]
-        stop, _ = advance(equations, solver, part, end[runs], limit)
-        found = np.where(stop == Stop.PAUSED, Fault.OUT_OF_BUDGET, rescue(equations, part, stop))
+        stop, _ = advance(equations, settings, part, end[runs], limit)
+        found = np.where(stop == Stop.PAUSED, Fault.OUT_OF_BUDGET, rescue(equations, settings, part, stop))
         motion[runs], over = part, (stop == Stop.ARRIVED) | (found != Fault.NONE)
         fault[runs[over]], runs = found[over], runs[~over]
         if not runs.size:

@@ -68,7 +68,7 @@ def sample(
             result[runs, first : first + SLOTS] = np.where(np.isnan(known), found, known)
             rescues[runs] += stop == Stop.STUCK
             spent = (stop == Stop.PAUSED) | (rescues[runs] > MOST_RESCUES + y.shape[1])
-            fault[runs] = np.where(spent, Fault.OUT_OF_BUDGET, rescue(equations, part, stop))
+            fault[runs] = np.where(spent, Fault.OUT_OF_BUDGET, rescue(equations, settings, part, stop))
             motion[runs] = part
             runs = runs[(stop != Stop.ARRIVED) & (fault[runs] == Fault.NONE)]
     return (np.maximum(result, 0.0) if equations.positive else result), fault
@@ -81,13 +81,13 @@ def _through(
     count, limit = times.shape[1], np.maximum(budget - motion.steps, 1)
     samples = np.where((times <= motion.t[:, None])[..., None], motion.x[:, None], np.nan)
     if only_end:
-        stop, _ = advance(equations, settings.solver, motion, times[:, -1], limit)
+        stop, _ = advance(equations, settings, motion, times[:, -1], limit)
         samples = np.where((stop == Stop.ARRIVED)[:, None, None], motion.x[:, None], np.nan)
     else:
         spare = (0, SLOTS - count)
         notes = {"times": np.pad(times, ((0, 0), spare), "edge"), "samples": np.pad(samples, ((0, 0), spare, (0, 0)))}
         notes["samples"] = np.maximum(notes["samples"], ABSENT)
-        stop, lane = advance(equations, settings.solver, motion, times[:, -1], limit, Sampler(), notes)
+        stop, lane = advance(equations, settings, motion, times[:, -1], limit, Sampler(), notes)
         samples = lane["samples"][:, :count].copy()
     samples[motion.log] = np.exp(samples[motion.log])
     return stop, samples

@@ -12,6 +12,8 @@ DEFAULT_RTOL = 1e-7
 TIGHTEST_RTOL, LOOSEST_RTOL = 1e-14, 1e-2
 # Step counts are stored as int32.
 MAX_EFFORT = 1000
+# This is far below any unit of time in use, and far above the smallest step that float64 can hold.
+SHORTEST_MAX_STEP = 1e-100
 
 
 class Settings(NamedTuple):
@@ -20,21 +22,30 @@ class Settings(NamedTuple):
     solver: Any = None
     rtol: float = DEFAULT_RTOL
     effort: float = 1.0
+    max_step: float = math.inf
 
     def record(self) -> dict[str, Any]:
         """What a result says about these."""
-        return {"solver": self.solver.__name__ if self.solver else "Dopri8", "rtol": self.rtol, "effort": self.effort}
+        record = {"solver": self.solver.__name__ if self.solver else "Dopri8", "rtol": self.rtol, "effort": self.effort}
+        return record | ({"max_step": self.max_step} if self.max_step < math.inf else {})
 
 
-def checked_settings(solver: Any = None, rtol: float | None = None, effort: float = 1.0) -> Settings:
+def checked_settings(
+    solver: Any = None, rtol: float | None = None, effort: float = 1.0, max_step: float | None = None
+) -> Settings:
     """Settings from a user's options. `solver` is a diffrax solver, its class or its name."""
     rtol = DEFAULT_RTOL if rtol is None else rtol
-    for name, value, low, high in (("rtol", rtol, TIGHTEST_RTOL, LOOSEST_RTOL), ("effort", effort, 1e-3, MAX_EFFORT)):
+    max_step = math.inf if max_step is None else max_step
+    for name, value, low, high in (
+        ("rtol", rtol, TIGHTEST_RTOL, LOOSEST_RTOL),
+        ("effort", effort, 1e-3, MAX_EFFORT),
+        ("max_step", max_step, SHORTEST_MAX_STEP, math.inf),
+    ):
         if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
             raise InputTypeError(f"`{name}` must be a number, not {value!r}.")
         if math.isnan(value) or not low <= value <= high:
             raise InputValueError(f"`{name}` must be from {low:g} to {high:g}, not {value}.")
-    return Settings(_solver_class(solver), float(rtol), float(effort))
+    return Settings(_solver_class(solver), float(rtol), float(effort), float(max_step))
 
 
 def _solver_class(solver: Any) -> Any:

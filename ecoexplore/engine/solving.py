@@ -7,6 +7,8 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
+from ecoexplore.engine.forcing_controller import resolving
+from ecoexplore.engine.implicit_solvers import for_one_term
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, checked_parameters, ruled_start
@@ -87,12 +89,14 @@ def solve(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     adjoint: Any = None,
 ) -> jax.Array:
     """The states (times, states) from `times[0]` on, by `diffrax.diffeqsolve`, for use under `grad`, `jit` and `vmap`.
 
     It computes in the caller's precision: float32, unless JAX's 64-bit mode is on. From the point where a solve
     fails, its values are NaN. `simulate` is faster, and also follows stiff runs and dips below the smallest float.
+    As everywhere in JAX, a comparison has the derivative 0, so the time at which a rate jumps has no derivative.
 
     >>> import jax
     >>> import ecoexplore as eco
@@ -106,6 +110,7 @@ def solve(
         initial: A whole start, or a dict of some states; it may be traced.
         solver: A diffrax Runge–Kutta solver. The default is Tsit5.
         rtol: The default is 1e-8 in float64 and 1e-5 in float32.
+        max_step: The longest step. By default the steps resolve the pulses in the model's own expressions.
         adjoint: A diffrax adjoint. The default serves forward and reverse differentiation alike.
     """
     values = given_values(model, parameters)
@@ -114,7 +119,8 @@ def solve(
     if ts.ndim != 1 or not ts.size:
         raise InputValueError(f"`times` must be a 1-D array with at least one time, but has shape {ts.shape}.")
     precision = jnp.finfo(start.dtype)
-    settings = checked_settings(solver, (1e-8 if precision.bits == 64 else 1e-5) if rtol is None else rtol, effort)
+    default_rtol = 1e-8 if precision.bits == 64 else 1e-5
+    settings = checked_settings(solver, default_rtol if rtol is None else rtol, effort, max_step)
     if not isinstance(solver, diffrax.AbstractSolver):
         solver = diffrax.Tsit5() if solver is None else (settings.solver or diffrax.Dopri8)()
     # A positive state is held to its relative error however small it gets; the others need a size to go by.
@@ -122,16 +128,20 @@ def solve(
     typical = jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1.0))
     exact = model.domain == "positive" and (size > 0)
     atol = jnp.where(exact, float(precision.tiny) ** 0.5, 1e-6 * settings.rtol * typical)
+    field = model._equations.field
+    controller = diffrax.PIDController(rtol=settings.rtol, atol=atol, dtmax=max_step)
+    if model._equations.time_dependent:
+        controller = resolving(controller, field, start, values, ts[-1] - ts[0])
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(model._equations.field),
-        solver,
+        diffrax.ODETerm(field),
+        for_one_term(solver),
         ts[0],
         ts[-1],
         1e-6 * jax.lax.stop_gradient(ts[-1] - ts[0]),
         start,
         values,
         saveat=diffrax.SaveAt(ts=ts),
-        stepsize_controller=diffrax.PIDController(rtol=settings.rtol, atol=atol),
+        stepsize_controller=controller,
         adjoint=adjoint or diffrax.DirectAdjoint(),
         max_steps=int(MAX_STEPS * settings.effort),
         throw=False,

@@ -104,10 +104,11 @@ def _inverse(matrix: jax.Array) -> jax.Array:
 def implicit_step(
     tableau: Any, slopes: Slopes, columns: jax.Array, t: jax.Array, h: jax.Array, start: Arrays, slope: Arrays
 ) -> tuple[Arrays, Arrays, Arrays]:
-    """A diagonally implicit step with an explicit first stage. `columns[j]` is column j of the Jacobian."""
+    """A diagonally implicit step. `columns[j]` is column j of the Jacobian."""
     count, diagonal = len(tableau.b_sol), np.asarray(tableau.a_diagonal, float)
     lower = np.array([np.pad(row, (0, count - len(row))) for row in [np.zeros(0), *tableau.a_lower]])
-    fractions = np.concatenate([[0.0], tableau.c])
+    fractions = np.concatenate([[tableau.c1], tableau.c])
+    first_implicit = 1 if diagonal[0] == 0 else 0
 
     def solver_for(gamma: Any) -> Callable[[Arrays], Arrays]:
         inverse = _inverse(jnp.eye(len(columns))[..., None] - gamma * h * columns)
@@ -126,7 +127,7 @@ def implicit_step(
     def stage(i: jax.Array, carry: tuple[Arrays, Arrays, Arrays]) -> tuple[Arrays, Arrays, Arrays]:
         stages, guess, undone = carry
         gamma = jnp.asarray(diagonal)[i]
-        solve = shared if np.ptp(diagonal[1:]) < 1e-12 else solver_for(gamma)
+        solve = shared if np.ptp(diagonal[first_implicit:]) < 1e-12 else solver_for(gamma)
         known = _moved(start, h, combined(jnp.asarray(lower)[i], stages))
 
         def iterate(_: jax.Array, pair: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
@@ -140,10 +141,11 @@ def implicit_step(
         return stages, k, {name: jnp.maximum(undone[name], jnp.abs(change[name])) for name in k}
 
     stages = {name: jnp.broadcast_to(k, (count, *k.shape)) for name, k in slope.items()}
-    stages, last, undone = jax.lax.fori_loop(1, count, stage, (stages, slope, jax.tree.map(jnp.zeros_like, slope)))
+    nothing = jax.tree.map(jnp.zeros_like, slope)
+    stages, last, undone = jax.lax.fori_loop(first_implicit, count, stage, (stages, slope, nothing))
     end = _moved(start, h, combined(tableau.b_sol, stages))
     # Unfiltered, the estimate overstates the error of stiff components (Hairer and Wanner II, IV.8).
     estimate = shared(combined(tableau.b_error, stages))
     error = {name: h * (jnp.abs(estimate[name]) + undone[name]) for name in end}
     # The last stage's own slope is free of the noise that stiffness adds to a new evaluation.
-    return end, last if tableau.ssal else slopes(t + h, end), error
+    return end, last if tableau.fsal else slopes(t + h, end), error

@@ -3,8 +3,10 @@
 import numpy as np
 
 from ecoexplore.engine.batch import every, largest, some
-from ecoexplore.engine.charts import ABSENT, TINY, evaluable
+from ecoexplore.engine.charts import ABSENT, evaluable
 from ecoexplore.engine.field import linearised
+from ecoexplore.engine.lanes import ROUNDING
+from ecoexplore.engine.magnitudes import TINY
 from ecoexplore.engine.motion import Motion
 from ecoexplore.model.equations import Equations
 
@@ -30,8 +32,8 @@ def should_be_implicit(equations: Equations, motion: Motion, slope: np.ndarray, 
             modes = _rates(equations, motion[at]) * step[at, None]
             fastest = largest(-modes.real)
             calm = every((np.abs(modes) < SLOW) | (modes.real < -0.2 * np.abs(modes)))
-            # Long implicit steps would damp what ought to grow.
-            keep = (fastest > WORTHWHILE) & ~some(modes.real > 1)
+            # Long implicit steps would damp what ought to grow, but a rate within rounding error says nothing.
+            keep = (fastest > WORTHWHILE) & ~some(modes.real > 1 + ROUNDING * fastest[:, None])
             implicit[at] = np.where(motion.stiff[at], keep, calm & (fastest > HELD_BACK))
     return implicit
 
@@ -39,7 +41,7 @@ def should_be_implicit(equations: Equations, motion: Motion, slope: np.ndarray, 
 def _rates(equations: Equations, motion: Motion) -> np.ndarray:
     """The eigenvalues of the Jacobian in each run's own coordinates."""
     u = motion.u(equations, np.where(motion.x <= ABSENT, -np.inf, motion.x))
-    y = evaluable(equations, u)
+    y = evaluable(equations, u, motion.p)
     rate, jacobian = linearised(equations, y, motion.p, motion.t)
     if equations.positive:
         present = u > -np.inf

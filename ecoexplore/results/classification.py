@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ecoexplore.attractors.accumulation import blank_labels
 from ecoexplore.attractors.classifier import label_runs
 from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.attractors.labels import Labels
@@ -24,7 +25,7 @@ def label_plan(
     """The labels of those runs (by default all), in their order. `advance` is told of each number that is done."""
     equations, count = plan.model._equations, plan.size if runs is None else len(runs)
     check_classifiable(equations, plan.model._vector, plan.model.initial)
-    labels = Labels.blank(count, len(equations.states), len(equations.observables))
+    labels = blank_labels(equations, count)
 
     def work(rows: np.ndarray) -> Labels:
         return label_runs(equations, *plan.arrays(rows if runs is None else runs[rows]), settings, advance=advance)

@@ -37,6 +37,8 @@ LABELS: dict[str, tuple[tuple[str, ...], str]] = {
     "log_location": (("state",), "natural logarithm of location"),
     "steps": ((), "integration steps spent"),
     "elapsed": ((), "time for which the run was followed"),
+    "accumulating": (("state",), "only accumulates, and without limit"),
+    "accumulation_rate": (("state",), "mean rate of a state that only accumulates"),
 }
 
 

@@ -5,25 +5,31 @@ from typing import Any
 
 import numpy as np
 
+from ecoexplore.attractors.accumulation import without_accumulators
+from ecoexplore.attractors.accumulators import accumulators, reduction
+from ecoexplore.attractors.classifier import STEP_BUDGET, label_runs
 from ecoexplore.attractors.equilibrium import live_eigenvalues
 from ecoexplore.attractors.floquet import growth_rates
+from ecoexplore.attractors.forcing import attractor_periods
 from ecoexplore.attractors.labels import Kind, Labels, Status
 from ecoexplore.attractors.shooting import shoot
 from ecoexplore.attractors.totals import conserved_totals
-from ecoexplore.engine.field import flushed, inside, linearised
+from ecoexplore.engine.field import flushed, inside, linearised_near_face
 from ecoexplore.engine.settings import Settings, checked_settings
 from ecoexplore.engine.workers import in_parallel, placement
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
+from ecoexplore.model.equations import Equations
 from ecoexplore.results.classification import label_plan
 from ecoexplore.results.grids import scattered_plan
 from ecoexplore.results.regimes import Outcome
 
+# An undecided run is tried again with this many times the effort, unless that times the number of states is above the
+# second number, which would take minutes.
+MORE_EFFORT = 10
+MOST_TRIED = 500
+
 ADVICE = {
-    Status.out_of_budget: (
-        "The budget of steps ended before any evidence was complete. That is usual very near a bifurcation, where "
-        "runs settle slowly, and for weak chaos. Try effort=10, or move a parameter slightly."
-    ),
     Status.not_finite: (
         "The model's rates, or its forcing period, became NaN or infinite. Look for a division by zero, or a root or "
         "logarithm of a negative number; simulate shows when it happens."
@@ -56,15 +62,15 @@ def _by_state(names: Sequence[str], values: np.ndarray, chosen: np.ndarray) -> s
     return ", ".join(f"{name} {value:.6g}" for name, value, shown in zip(names, values, chosen) if shown)
 
 
-def _equilibrium(model: Model, run: Labels, p: np.ndarray) -> Iterator[str]:
-    equations, names = model._equations, model.states
+def _equilibrium(equations: Equations, run: Labels, p: np.ndarray, start: np.ndarray) -> Iterator[str]:
+    names = equations.states
     yield f"Newton's method converged to {_by_state(names, run.location[0], np.ones(len(names), bool))}."
-    if equations.forced:
+    if attractor_periods(equations, run, p)[0] < np.inf:
         yield f"The forcing leaves it constant. Its largest Floquet exponent is {run.lyapunov[0]:.6g}."
         return
     live = run.survives | (not equations.positive)
-    jacobian = flushed(linearised(equations, inside(equations, run.location), p)[1])
-    totals = conserved_totals(equations, p, np.maximum(np.abs(run.location), np.abs(model.initial)))
+    jacobian = flushed(linearised_near_face(equations, inside(equations, run.location), p, ~live)[1])
+    totals = conserved_totals(equations, p, np.maximum(np.abs(run.location), np.abs(start)))
     if totals.shape[1]:
         yield f"The equations conserve {totals.shape[1]} linear total(s), whose zero eigenvalues are left out."
     values = live_eigenvalues(jacobian, live, totals)[0]
@@ -76,30 +82,76 @@ def _equilibrium(model: Model, run: Labels, p: np.ndarray) -> Iterator[str]:
         yield f"Invasion rates, the eigenvalues of {gone} when rare: {_listed(-np.sort_complex(-across))}."
 
 
-def _cycle(model: Model, run: Labels, p: np.ndarray, settings: Settings) -> Iterator[str]:
-    equations, names = model._equations, model.states
-    forcing = f" ({run.period[0] / model.period:.6g} forcing periods)" if model.period else ""
+def _cycle(equations: Equations, run: Labels, p: np.ndarray, settings: Settings) -> Iterator[str]:
+    names = equations.states
+    forcing_period = attractor_periods(equations, run, p)[0]
+    forcing = f" ({run.period[0] / forcing_period:.6g} forcing periods)" if forcing_period < np.inf else ""
     yield f"Shooting closed an orbit whose minimal period is {run.period[0]:.7g}{forcing}."
     yield f"Peaks in one period: {_by_state(names, run.peaks[0], run.survives[0])}."
     u = run.log_location if equations.positive else run.location
     live = u[0] > -np.inf
     shots = shoot(equations, u[:, None], run.period, p, settings, rtol=np.array([1e-10]))
     values = np.linalg.eigvals(np.nan_to_num(shots.monodromy[0, 0][np.ix_(live, live)])).astype(complex)
-    trivial = "" if model.period else " (one of them is always 1)"
+    trivial = "" if forcing else " (one of them is always 1)"
     yield f"Floquet multipliers{trivial}: {_listed(values[np.argsort(-np.abs(values))])}."
     if not live.all():
         rates = growth_rates(equations, u, np.where(live, -np.inf, 0.0)[None], p, run.period, settings)
         yield f"Invasion rates along it: {_by_state(names, rates[0], ~live)}."
 
 
+def _out_of_budget(model: Model, run: Labels, settings: Settings) -> Iterator[str]:
+    """Say whether more effort decides the run. Nothing short of trying it can tell."""
+    yield "The budget of steps ended before any evidence was complete."
+    if run.steps[0] < STEP_BUDGET * settings.effort:
+        yield (
+            "The run did not spend its whole budget, so a larger one would not help. It had to be rescued from "
+            "collapsing steps again and again, or one forcing period took too many. Look for a jump in the rates, or "
+            "for time scales that are more than 1e12 apart."
+        )
+        return
+    effort = max(MORE_EFFORT * settings.effort, MORE_EFFORT)
+    if effort * len(model.states) > MOST_TRIED:
+        yield "No larger budget was tried, since that would take long."
+    else:
+        again = label_runs(model._equations, model._vector[None], model.initial[None], settings._replace(effort=effort))
+        if again.kind[0] != Kind.undecided:
+            yield f"Give effort={effort:g}, with which it is decided: {_outcome(model, again)}."
+            return
+        yield f"A budget {effort / settings.effort:g} times as large does not decide it either."
+    yield (
+        "That happens at or very near a bifurcation, and in very weak chaos: move a parameter slightly. It also "
+        "happens where a run slides along a threshold at which a rate jumps: smooth the jump."
+    )
+
+
+def _accumulators(model: Model, run: Labels) -> Iterator[str]:
+    for state in np.flatnonzero(accumulators(model._equations)):
+        fate = ""
+        if run.accumulating[0, state]:
+            fate = f" It is accumulating at the mean rate {run.accumulation_rate[0, state]:.6g}."
+        elif np.isfinite(run.average[0, state]):
+            fate = f" It ends at {run.average[0, state]:.6g}."
+        yield f"No rate reads {model.states[state]}, so the other states were judged without it.{fate}"
+
+
+def _outcome(model: Model, run: Labels) -> str:
+    if run.kind[0] == Kind.undecided:
+        return f"undecided ({Status(run.status[0]).word})"
+    return Outcome(Kind(run.kind[0]), tuple(run.survives[0])).words(model.states)
+
+
 def _account(model: Model, run: Labels, settings: Settings) -> Iterator[str]:
-    kind, p = Kind(run.kind[0]), model._vector[None]
-    if kind == Kind.undecided:
+    kind = Kind(run.kind[0])
+    p = model._vector[None]
+    core = reduction(model._equations, accumulators(model._equations))
+    if run.status[0] == Status.out_of_budget:
+        yield from _out_of_budget(model, run, settings)
+    elif kind == Kind.undecided:
         yield ADVICE[Status(run.status[0])]
     elif kind == Kind.equilibrium:
-        yield from _equilibrium(model, run, p)
+        yield from _equilibrium(core.equations, without_accumulators(core, run), p, model.initial[~core.dropped])
     elif kind == Kind.cycle:
-        yield from _cycle(model, run, p, settings)
+        yield from _cycle(core.equations, without_accumulators(core, run), p, settings)
     elif kind in (Kind.chaos, Kind.torus):
         yield f"The largest Lyapunov exponent across the flow is {run.lyapunov[0]:.4g} ± {run.lyapunov_error[0]:.2g}."
         yield "The run kept filling the same box, and no stable cycle closed."
@@ -111,6 +163,7 @@ def _account(model: Model, run: Labels, settings: Settings) -> Iterator[str]:
         yield "The peaks have settled, while each dip is deeper than the last by a growing amount."
     else:
         yield "A state passed 1e100, ran away in finite time, or kept growing when set far larger."
+    yield from _accumulators(model, run)
     if run.neutral[0]:
         yield "It is one of a continuous family, so another start gives another result."
     elif run.attracting[0]:
@@ -148,8 +201,4 @@ def explain(
     places = placement(None, 1)
     run = label_plan(plan, settings, places, lambda done: None)
     [(_, lines)] = in_parallel(lambda _: list(_account(plan.model, run, settings)), [None], places)
-    if run.kind[0] == Kind.undecided:
-        title = f"undecided ({Status(run.status[0]).word})"
-    else:
-        title = Outcome(Kind(run.kind[0]), tuple(run.survives[0])).words(model.states)
-    return Explanation("\n- ".join([title, *lines]))
+    return Explanation("\n- ".join([_outcome(model, run), *lines]))

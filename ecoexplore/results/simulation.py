@@ -46,6 +46,7 @@ def simulate(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -67,7 +68,7 @@ def simulate(
     Raises:
         ValueError, TypeError: If a name, a value or an option is unusable, or the result would not fit in memory.
     """
-    settings = checked_settings(solver, TRAJECTORY_RTOL if rtol is None else rtol, effort)
+    settings = checked_settings(solver, TRAJECTORY_RTOL if rtol is None else rtol, effort, max_step)
     plan, times, places = scattered_plan(model, parameters, initial), checked_times(times), placement(devices, workers)
     if grid is not None:
         if plan.shape:

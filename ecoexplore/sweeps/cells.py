@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecoexplore.attractors.accumulators import accumulators, reduction
 from ecoexplore.attractors.totals import conserved_totals
 from ecoexplore.engine.newton import newton
 from ecoexplore.engine.settings import Settings
@@ -29,12 +30,20 @@ class Cells:
     @classmethod
     def at(cls, equations: Equations, settings: Settings, scale: np.ndarray, p: np.ndarray, own: np.ndarray) -> "Cells":
         """Cells with those flat parameters and own starts."""
-        return cls(
-            equations, settings, scale, p, own, conserved_totals(equations, p, np.broadcast_to(scale, own.shape))
-        )
+        judged = ~accumulators(equations)
+        core = reduction(equations, ~judged).equations
+        found = conserved_totals(core, p, np.broadcast_to(scale, own.shape)[:, judged])
+        totals = np.zeros((*found.shape[:2], len(scale)))
+        totals[..., judged] = found
+        return cls(equations, settings, scale, p, own, totals)
 
     def __len__(self) -> int:
         return len(self.p)
+
+    @property
+    def ignored(self) -> np.ndarray:
+        """The states that only accumulate, in which two runs on one attractor may differ."""
+        return accumulators(self.equations)
 
     def other_totals(self, cell: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Whether two points differ in a conserved total, so that no orbit joins them."""

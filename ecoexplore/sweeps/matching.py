@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecoexplore.attractors.accumulation import blank_labels
 from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.engine.batch import Batch
 from ecoexplore.sweeps.cells import Cells
 from ecoexplore.sweeps.outlines import Outlines, groups, is_cloudy, traced
-from ecoexplore.sweeps.runs import blank_labels
 
 # Equilibria agree to this share of each state's size: far above Newton's error, even at a degenerate root.
 POINT_TOLERANCE = 1e-5
@@ -90,7 +90,7 @@ def _same(cells: Cells, runs: Found, i: np.ndarray, known: Found, j: np.ndarray)
     kind, family = a.kind[i], is_family(a)[i]
     same = (kind == b.kind[j]) | (is_cloudy(kind) & is_cloudy(b.kind[j]))
     same &= (family == is_family(b)[j]) | (b.neutral & b.attracting)[j]
-    same &= (a.survives[i] == b.survives[j]).all(axis=1) | (kind == Kind.unbounded)
+    same &= ((a.survives[i] == b.survives[j]) | cells.ignored).all(axis=1) | (kind == Kind.unbounded)
     open_ = same & ~family & (kind != Kind.unbounded) & (kind != Kind.heteroclinic)
     if cells.totals.shape[1]:
         at = np.flatnonzero(open_)
@@ -115,7 +115,7 @@ def _floor(cells: Cells) -> np.ndarray | float:
 
 def _same_point(cells: Cells, runs: Found, i: np.ndarray, known: Found, j: np.ndarray) -> np.ndarray:
     a, b = runs.labels.location[i], known.labels.location[j]
-    return (np.abs(a - b) <= POINT_TOLERANCE * np.abs(b) + _floor(cells)).all(axis=1)
+    return ((np.abs(a - b) <= POINT_TOLERANCE * np.abs(b) + _floor(cells)) | cells.ignored).all(axis=1)
 
 
 def _same_cycle(cells: Cells, runs: Found, i: np.ndarray, known: Found, j: np.ndarray) -> np.ndarray:
@@ -126,7 +126,7 @@ def _same_cycle(cells: Cells, runs: Found, i: np.ndarray, known: Found, j: np.nd
     room = tolerance * (high - low) + POINT_TOLERANCE * np.abs(high) + _floor(cells)
     same = np.ones(len(i), bool)
     for mine, theirs in ((a.average[i], b.average[j]), (a.minimum[i], low), (a.maximum[i], high)):
-        same &= (np.abs(mine - theirs) <= room).all(axis=1)
+        same &= ((np.abs(mine - theirs) <= room) | cells.ignored).all(axis=1)
     at = np.flatnonzero(same & ~_same_point(cells, runs, i, known, j))
     if at.size:
         rows, which = np.unique(j[at], return_inverse=True)
@@ -134,7 +134,8 @@ def _same_cycle(cells: Cells, runs: Found, i: np.ndarray, known: Found, j: np.nd
         z = outlines.coordinates(which, a.location[i[at]], a.log_location[i[at]])
         same[at] = outlines.distance(which, z, at_most=False) <= ON_CYCLE * outlines.size[which]
         # Nothing is traced where a state is below the smallest float, so there the numbers above must do.
-        same[at] |= (b.survives[j[at]] & (low[at] < np.finfo(float).tiny)).any(axis=1) & cells.equations.positive
+        underflows = b.survives[j[at]] & (low[at] < np.finfo(float).tiny) & ~cells.ignored
+        same[at] |= underflows.any(axis=1) & cells.equations.positive
     # An orbit that was closed after several turns is still that orbit, and its period is the shorter one.
     shorter = np.flatnonzero(same & (a.period[i] < (1 - tolerance) * b.period[j]))
     shorter = shorter[np.argsort(-a.period[i[shorter]], kind="stable")]

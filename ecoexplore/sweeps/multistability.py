@@ -6,6 +6,7 @@ import math
 import numpy as np
 import xarray as xr
 
+from ecoexplore.attractors.accumulation import blank_labels
 from ecoexplore.attractors.labels import Status
 from ecoexplore.engine.settings import Settings
 from ecoexplore.model.definition import checked_range
@@ -17,7 +18,6 @@ from ecoexplore.sweeps.identities import carried_over, identities
 from ecoexplore.sweeps.matching import Found
 from ecoexplore.sweeps.neighbours import adjacent, counterparts, spread
 from ecoexplore.sweeps.refinement import outcome_keys
-from ecoexplore.sweeps.runs import blank_labels
 from ecoexplore.sweeps.sheets import Sheet, Variables
 from ecoexplore.sweeps.slots import from_slots, slot_variables
 from ecoexplore.sweeps.starts import Search

@@ -48,14 +48,16 @@ def counterparts(
 def _alike(labels: Labels, a: np.ndarray, b: np.ndarray, scale: np.ndarray) -> np.ndarray:
     kind, family = labels.kind[a], is_family(labels)
     alike = (kind == labels.kind[b]) & (family[a] == family[b])
-    alike &= (labels.survives[a] == labels.survives[b]).all(axis=1) | (kind == Kind.unbounded)
+    # A state that only accumulates has a rate, and tells nothing about the attractor.
+    ignored = ~np.isnan(labels.accumulation_rate).all(axis=0) if labels.accumulation_rate.size else False
+    alike &= ((labels.survives[a] == labels.survives[b]) | ignored).all(axis=1) | (kind == Kind.unbounded)
     at = np.flatnonzero(alike & ~family[a] & (kind != Kind.unbounded) & (kind != Kind.heteroclinic))
     a, b, share = a[at], b[at], np.where(is_cloudy(kind[at]), CLOUD_LIKENESS, LIKENESS)
     size = np.maximum(np.abs(labels.minimum), np.abs(labels.maximum))
     room = share[:, None] * np.maximum(size[a], size[b]) + NUDGE * scale
     near = ~(np.abs(labels.period[a] - labels.period[b]) > share * labels.period[a])
     for values in (labels.average, labels.minimum, labels.maximum):
-        near &= (np.abs(values[a] - values[b]) <= room).all(axis=1)
+        near &= ((np.abs(values[a] - values[b]) <= room) | ignored).all(axis=1)
     alike[at] = near
     return alike
 

@@ -1,7 +1,7 @@
 """Points on attractors, and how far other points lie from them.
 
 Distances have no units. A state that survives in a positive domain is measured by its logarithm, and any
-other against its scale.
+other against its scale. A state that only accumulates does not count.
 """
 
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
+from ecoexplore.attractors.accumulators import accumulators
 from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.engine import field
 from ecoexplore.engine.sampling import sample
@@ -66,7 +67,8 @@ class Outlines:
     """The traced points of some attractors, ready for measuring."""
 
     def __init__(self, equations: Equations, labels: Labels, points: np.ndarray, scale: np.ndarray) -> None:
-        self.logged = labels.survives & equations.positive
+        self.ignored = accumulators(equations)
+        self.logged = labels.survives & equations.positive & ~self.ignored
         self.scale = np.fmax(scale, np.fmax(np.abs(labels.minimum), np.abs(labels.maximum)))
         self.polygons = not equations.forced
         self.cloudy = is_cloudy(labels.kind)
@@ -85,7 +87,7 @@ class Outlines:
 
     def coordinates(self, rows: np.ndarray, y: np.ndarray, log_y: np.ndarray | None) -> np.ndarray:
         """Points in the coordinates of those attractors."""
-        linear = y / self.scale[rows]
+        linear = np.where(self.ignored, 1.0, y / self.scale[rows])
         return linear if log_y is None else np.where(self.logged[rows], log_y, linear)
 
     def states(self, rows: np.ndarray, z: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ecoexplore.attractors.accumulators import reduction
 from ecoexplore.engine import field
 from ecoexplore.engine.newton import newton
 from ecoexplore.sweeps.cells import Cells
@@ -22,6 +23,14 @@ def resting_points(cells: Cells, guesses: np.ndarray) -> tuple[np.ndarray, np.nd
     equations, scale = cells.equations, cells.scale
     if equations.forced:
         return np.zeros(0, int), np.zeros((0, len(scale))), np.zeros(0, bool)
+    if cells.ignored.any():
+        kept = ~cells.ignored
+        core = reduction(equations, cells.ignored).equations
+        reduced = Cells(core, cells.settings, scale[kept], cells.p, cells.own[:, kept], cells.totals[..., kept])
+        cell, found, stable = resting_points(reduced, guesses[..., kept])
+        points = cells.own[cell]
+        points[:, kept] = found
+        return cell, points, stable
     cell = np.repeat(np.arange(len(cells)), guesses.shape[1])
 
     def system(x: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

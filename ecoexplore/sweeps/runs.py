@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from ecoexplore.attractors.accumulation import blank_labels
 from ecoexplore.attractors.classifier import label_runs
 from ecoexplore.attractors.labels import Labels
 from ecoexplore.engine.settings import Settings
@@ -30,11 +31,6 @@ def plain_variables(settings: Settings, crew: Crew, plan: Plan) -> Variables:
     """The labels of one run a cell."""
     labels = label_rows(plan.model._equations, *plan.arrays(), settings, crew)
     return label_variables(labels, plan.dims, plan.shape)
-
-
-def blank_labels(equations: Equations, runs: int) -> Labels:
-    """Labels of runs that have not been made."""
-    return Labels.blank(runs, len(equations.states), len(equations.observables))
 
 
 def blank_variables(plan: Plan) -> Variables:

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from ecoexplore.attractors.accumulation import blank_labels
 from ecoexplore.attractors.labels import Kind, Labels, Status
 from ecoexplore.model.equations import Equations
 from ecoexplore.results.datasets import label_variables
 from ecoexplore.sweeps.matching import Found, is_attractor
-from ecoexplore.sweeps.runs import blank_labels
 from ecoexplore.sweeps.sheets import Variables, filled
 from ecoexplore.sweeps.windows import Shape
 

@@ -243,8 +243,8 @@ class CycleCurves(Problem):
     def lingers(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Whether each cycle passes close by a saddle or all but stands still, and its slowest node."""
         cycles = self.unpacked(points.x, points.context)
-        y = evaluable(self.family.equations, cycles.u.reshape(-1, self.size))
         p = self.family.parameters(np.repeat(cycles.values, self.nodes, axis=0))
+        y = evaluable(self.family.equations, cycles.u.reshape(-1, self.size), p)
         rate, jacobian = linearised(self.family.equations, y, p)
         sizes = np.abs(y.reshape(cycles.u.shape)).max(axis=1)
         speed = (np.abs(rate.reshape(cycles.u.shape)) / sizes[:, None] * cycles.present[:, None]).max(axis=2)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecoexplore.attractors.accumulation import blank_labels
 from ecoexplore.attractors.classifier import label_runs
 from ecoexplore.attractors.faces import unfed
 from ecoexplore.attractors.labels import Labels
@@ -11,7 +12,6 @@ from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.settings import Settings
 from ecoexplore.model.equations import Equations
 from ecoexplore.sweeps.cells import Cells
-from ecoexplore.sweeps.runs import blank_labels
 from ecoexplore.theory.roots import Equilibria
 from ecoexplore.theory.steady import typical_sizes
 

@@ -1,5 +1,6 @@
 """`reproduction_number`: R0 by the next-generation matrix of van den Driessche and Watmough (2002)."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from ecoexplore.attractors.accumulators import unread_states
+from ecoexplore.attractors.classifier import label_runs
 from ecoexplore.attractors.faces import unfed
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.engine.field import flushed, inside, linearised, rates
@@ -23,7 +26,6 @@ from ecoexplore.results.flags import enum_attributes
 from ecoexplore.results.grids import check_memory, grid_plan
 from ecoexplore.results.progress import progress_bar
 from ecoexplore.sweeps.cells import Cells
-from ecoexplore.theory.face_runs import run_on_faces
 from ecoexplore.theory.new_infections import guessed_new_infections
 from ecoexplore.theory.residents import RUNS_AT_ONCE
 from ecoexplore.theory.steady import typical_sizes
@@ -53,7 +55,8 @@ def reproduction_number(
     (2.4752, 'E: I*S*beta; I: 0')
 
     R0 is NaN where that run ends on no equilibrium (see `kind`; `invasion_rates` covers cycles), or where the
-    infected would not die out without new infections. `invasion_rate` is the disease's initial growth rate.
+    infected have an inflow or would not die out without new infections. `invasion_rate` is the disease's initial
+    growth rate.
 
     Args:
         infected: The states that carry the infection, latent ones included.
@@ -68,12 +71,15 @@ def reproduction_number(
     at = _positions(model, infected)
     check_memory(plan.size, 8 * (equations.layout.size + 4 * size), "Use a coarser grid.")
     p, y = plan.arrays()
-    scale, sick = typical_sizes(y), np.isin(np.arange(size), at)
-    absent = unfed(equations, np.broadcast_to(scale, y.shape), p, np.tile(sick, (len(p), 1))).all(axis=0)
-    if fed := [name for name, wrong in zip(model.states, sick & ~absent) if wrong]:
+    scale = typical_sizes(y)
+    sick = np.isin(np.arange(size), at)
+    # An empty state borrows the size of the cell's largest, so that no cell depends on another.
+    sizes = np.where(y > 0, y, np.where(y.any(axis=1), y.max(axis=1), 1.0)[:, None])
+    fed = sick & ~unfed(equations, sizes, p, np.tile(sick, (len(p), 1)))
+    if fed.any(axis=1).all():
         raise InputValueError(
-            f"There is no disease-free state: {', '.join(fed)} is fed even when all of `infected` are zero. "
-            "List every infected state, latent ones included, and leave out any inflow of infected."
+            f"There is no disease-free state: {', '.join(np.array(model.states)[fed[0]])} is fed even when all of "
+            "`infected` are zero. List every infected state, latent ones included, and leave out any inflow."
         )
     function, words = (new_infections, "given") if new_infections else guessed_new_infections(model, at, scale)
     births = _birth_matrices(model, function, at)
@@ -81,20 +87,21 @@ def reproduction_number(
     number, growth = np.full((2, len(y)), np.nan)
 
     def compute(rows: np.ndarray) -> None:
-        cells = Cells.at(equations, settings, scale, p[rows], y[rows])
-        each, starts = np.arange(len(rows)), np.where(sick, 0.0, y[rows])
-        # A conserved total that the infected shared only with empty states moves into those.
-        stranded = cells.other_totals(each, cells.on_totals(each, starts, y[rows]), y[rows])
-        runs = run_on_faces(cells, each, np.where(stranded[:, None] & ~sick, scale, starts), settings)
-        resting = ~rates(equations, runs.start, p[rows[runs.cell]]).any(axis=1)
-        runs.labels.kind[resting], runs.labels.location[resting] = Kind.equilibrium, runs.start[resting]
-        kind[rows[runs.cell]] = runs.labels.kind
-        runs = runs[runs.labels.kind == Kind.equilibrium]
-        rows = rows[runs.cell]
-        location[rows] = runs.labels.location
+        rows = rows[~fed[rows].any(axis=1)]
+        if not rows.size:
+            return
+        starts = _disease_free_starts(Cells.at(equations, settings, scale, p[rows], y[rows]), sick, sizes[rows])
+        labels = label_runs(equations, p[rows], starts, settings)
+        resting = ~rates(equations, starts, p[rows]).any(axis=1)
+        labels.kind[resting], labels.location[resting] = Kind.equilibrium, starts[resting]
+        kind[rows] = labels.kind
+        rows, labels = rows[labels.kind == Kind.equilibrium], labels[labels.kind == Kind.equilibrium]
+        location[rows] = labels.location
         near = inside(equations, location[rows])
         jacobian = flushed(linearised(equations, near, p[rows])[1])[:, at][:, :, at]
         number[rows], growth[rows] = _next_generation(flushed(births(near, p[rows])), jacobian)
+        if labels.accumulating.size:
+            location[rows] = np.where(labels.accumulating, np.nan, labels.location)
 
     chunks = np.array_split(np.arange(len(y)), -(-len(y) // RUNS_AT_ONCE))
     with progress_bar(progress, plan.size, "R0") as advance:
@@ -109,6 +116,37 @@ def reproduction_number(
     }
     record = settings.record() | {"infected": [model.states[i] for i in at]}
     return dataset(plan, "reproduction_number", record, variables).assign_attrs(new_infections=words)
+
+
+def _disease_free_starts(cells: Cells, sick: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Return each cell's start with the infected put back among the others, so that its population is the same."""
+    cells = dataclasses.replace(cells, totals=_without_counters(cells, sick))
+    each = np.arange(len(cells))
+    starts = cells.on_totals(each, np.where(sick, 0.0, cells.own), cells.own)
+    # A conserved total that the infected shared only with empty states moves into those.
+    stranded = cells.other_totals(each, starts, cells.own)
+    refilled = cells.on_totals(each, np.where(sick, 0.0, sizes), cells.own)
+    return np.where(stranded[:, None], refilled, starts)
+
+
+def _without_counters(cells: Cells, sick: np.ndarray) -> np.ndarray:
+    """Return the conserved totals that hold no counter.
+
+    Cumulative cases C make S + C a conserved total, but it counts no population. No rate reads the recovered of a
+    closed epidemic either, but without them the infected would be in no total. That tells the two apart.
+    """
+    totals = cells.totals
+    each = np.arange(len(cells))
+    for state in np.flatnonzero(unread_states(cells.equations) & ~sick)[::-1] if totals.size else ():
+        # One step of Gaussian elimination takes the state out of every total, at the cost of one of them.
+        size = np.abs(totals).max(axis=2) + 1e-300
+        pivot = totals[each, (np.abs(totals[..., state]) / size).argmax(axis=1)]
+        factors = totals[..., state] / np.where(pivot[:, state] != 0, pivot[:, state], np.inf)[:, None]
+        fewer = totals - factors[..., None] * pivot[:, None]
+        fewer = np.where(np.abs(fewer) > ROUNDING * np.abs(totals), fewer, 0.0)
+        is_counter = (fewer.any(axis=1) == totals.any(axis=1))[:, sick].all(axis=1)
+        totals = np.where(is_counter[:, None, None], fewer, totals)
+    return totals
 
 
 def _positions(model: Model, infected: Sequence[str]) -> list[int]:

@@ -123,7 +123,7 @@ def test_kernels_lower_for_cuda(monkeypatch):
     monkeypatch.setattr(driver, "_stepping", note)
     equations, u, p, one = ROSENZWEIG._equations, np.zeros((1, 2)), ROSENZWEIG._vector[None], np.ones(1)
     calls = [
-        lambda: watch(equations, None, Motion.from_u(equations, u, p, 1e-7), one * np.inf, u + 1, one, 10),
+        lambda: watch(equations, Settings(), Motion.from_u(equations, u, p, 1e-7), one * np.inf, u + 1, one, 10),
         lambda: flow(equations, u, p, one, Settings(), du=np.eye(2)[None]),
         lambda: measure(equations, u, p, one, Settings()),
     ]

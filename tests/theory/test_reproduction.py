@@ -56,3 +56,25 @@ def test_new_infections_are_read_off_the_equations(text, infected, expected):
 def test_a_bad_call_names_its_cause(infected, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         eco.reproduction_number(SEIR, infected, **options)
+
+
+@pytest.mark.parametrize("counters", ["C' = b*S*I/N", "C' = s*E; D' = 0.01*g*I", "C' = 1 + b*S*I/N"])
+def test_a_counter_does_not_change_r0_of_a_closed_epidemic(counters):
+    model = eco.from_equations(
+        f"S' = -b*S*I/N; E' = b*S*I/N - s*E; I' = s*E - g*I; R' = g*I; {counters}",
+        parameters={"b": 0.5, "s": 0.3, "g": 0.2, "N": 1000},
+        initial={"S": "N - 100", "E": 40, "I": 60, "R": 0, "C": 0} | ({"D": 0} if "D" in counters else {}),
+    )
+    np.testing.assert_allclose(eco.reproduction_number(model, ["E", "I"], {"C": [0, 100]})["R0"], 2.5)
+
+
+def test_a_second_strain_invades_the_endemic_state_of_the_first_whatever_starts_empty():
+    model = eco.from_equations(
+        "S' = mu*(1 - S) - S*(b1*I1 + b2*I2); I1' = b1*S*I1 - (g + mu)*I1; I2' = b2*S*I2 + m - (g + mu)*I2;"
+        "R' = g*(I1 + I2) - mu*R",
+        parameters={"mu": 0.02, "g": 0.1, "b1": 0.4, "b2": 0.6, "m": 0},
+        initial={"S": 0.9, "I1": 0.01, "I2": 0.01, "R": 0},
+    )
+    ds = eco.reproduction_number(model, ["I2"], {"m": [0, 1e-3], "S": [0, 0.9], "R": [0, 0.1]})
+    np.testing.assert_allclose(ds["R0"].sel(m=0), 0.6 / 0.4)
+    assert ds["R0"].sel(m=1e-3).isnull().all()

@@ -1,0 +1,47 @@
+"""diffrax's implicit solvers, set up for `diffeqsolve` as the engine's own loop runs them."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import diffrax
+
+# The engine takes one fewer, but it also counts what they leave undone as error.
+CHORD_ITERATIONS = 5
+
+
+class _FixedChord(diffrax.VeryChord):
+    """The chord method with a fixed number of iterations. A stage that has not converged fails the error test.
+
+    diffrax's own test compares each correction with the stage's slope. Without an absolute tolerance, which a positive
+    state must not have, that rejects every step near a turning point or an equilibrium.
+    """
+
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        return state.step >= CHORD_ITERATIONS, state.result
+
+
+@functools.cache
+def _implicit_half(pair: Any) -> Any:
+    class ImplicitHalf(diffrax.AbstractDIRK):
+        tableau = pair.tableau.tableaus[-1]
+        interpolation_cls = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+        root_finder: Any = None
+        root_find_max_steps: int = 2 * CHORD_ITERATIONS
+
+        def order(self, terms: Any) -> int:
+            return pair.order(self, terms)
+
+    return ImplicitHalf
+
+
+def for_one_term(solver: Any) -> Any:
+    """Return the solver for a single term. Of an implicit-explicit pair, that is its implicit half."""
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    root_finder = solver.root_finder
+    if type(root_finder) is diffrax.VeryChord:
+        root_finder = _FixedChord(rtol=1.0, atol=1.0)
+    if isinstance(solver.tableau, diffrax.MultiButcherTableau):
+        return _implicit_half(type(solver))(root_finder=root_finder)
+    return dataclasses.replace(solver, root_finder=root_finder)
