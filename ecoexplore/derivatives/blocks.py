@@ -12,7 +12,7 @@ from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.derivatives.traced import SETTLING_STEPS, Totals, default_rtol, integrate, newton
 from ecoexplore.derivatives.traced_cycles import Shooter
 from ecoexplore.engine.settings import checked_settings
-from ecoexplore.engine.solving import given_start, given_values
+from ecoexplore.engine.solving import given_point, given_start, given_values
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 
@@ -33,12 +33,7 @@ class Cycle(NamedTuple):
 
 
 def _point(model: Model, given: Any, what: str) -> jax.Array:
-    point = jnp.asarray(given, float)
-    if point.shape != (len(model.states),):
-        raise InputValueError(
-            f"{what} must have shape ({len(model.states)},), not {point.shape}. For many, use jax.vmap."
-        )
-    return jax.lax.stop_gradient(point)
+    return jax.lax.stop_gradient(given_point(model, given, what))
 
 
 def find_equilibrium(

@@ -31,9 +31,10 @@ def sobol(output: np.ndarray, confidence: float, rng: np.random.Generator) -> np
         triple[:, ~whole] = triple[:, rng.choice(np.flatnonzero(whole), count - whole.sum())]
 
     def estimate(rows: np.ndarray) -> np.ndarray:
-        a, b, ab = triples.take(rows.astype(int), axis=2)
+        # SciPy fails on a single output of a single parameter, so that one is given twice.
+        a, b, ab = triples.take(rows.astype(int), axis=2).repeat(2 if len(mixed) == 1 else 1, axis=1)
         found = stats.sobol_indices(func={"f_A": a, "f_B": b, "f_AB": ab[None]}, n=count)
-        return np.stack([np.ravel(found.first_order), np.ravel(found.total_order)])
+        return np.stack([np.ravel(found.first_order), np.ravel(found.total_order)])[:, : len(mixed)]
 
     options = {"n_resamples": RESAMPLES, "vectorized": False, "method": "percentile", "confidence_level": confidence}
     interval = stats.bootstrap((np.arange(count),), estimate, rng=rng, **options).confidence_interval

@@ -41,7 +41,10 @@ def checked_range(name: str, given: Any) -> Range:
     """A Range from (low, high) or (low, high, "log")."""
     if not isinstance(given, Sequence | np.ndarray) or isinstance(given, str) or len(given) not in (2, 3):
         raise InputValueError(f"The range of {name!r} must be (low, high) or (low, high, 'log'), not {given!r:.80}.")
-    low, high = (float(end) for end in finite_array(list(given[:2]), f"The range of {name!r}"))
+    ends = finite_array(list(given[:2]), f"The range of {name!r}")
+    if ends.shape != (2,):
+        raise InputValueError(f"Each end of the range of {name!r} must be one number, not {given!r:.80}.")
+    low, high = ends.tolist()
     scale = given[2] if len(given) == 3 else "linear"
     if scale not in ("linear", "log"):
         raise unknown_name(scale, ["linear", "log"], "scale")
@@ -105,6 +108,11 @@ class Model:
         citation: str = "",
         notes: Sequence[str] = (),
     ) -> None:
+        for key, table in {"descriptions": descriptions, "ranges": ranges, "plane": plane}.items():
+            if not isinstance(table, Mapping | None):
+                raise InputTypeError(f"`{key}` must be a dict by name, not {type(table).__name__}.")
+        if not np.iterable(notes):
+            raise InputTypeError(f"`notes` must be a string or a list of strings, not {type(notes).__name__}.")
         states = checked_names(states, "state")
         parameters = first_parameter_values(checked_parameters(parameters), states)
         shapes = {key: finite_array(value, f"Parameter {key!r}").shape for key, value in parameters.items()}

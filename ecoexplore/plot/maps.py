@@ -17,6 +17,7 @@ from ecoexplore.plot.periods import period_paints
 from ecoexplore.plot.regimes import census, regime_paints
 from ecoexplore.plot.selection import chosen, holding, names_along, of_state, on_axes, oriented
 from ecoexplore.results.flags import flag_words
+from ecoexplore.results.names import free_name
 
 STRIP = (4.8, 1.6)  # inches, for a sweep along one axis
 ROUNDING = 1e-9  # values that pass zero by less than this share of their range have one sign
@@ -152,7 +153,7 @@ def heatmap(
 def _picked(result: Any, variable: str | None, state: str | None) -> tuple[xr.DataArray, str]:
     """One number for each cell and attractor, and the words for it."""
     if isinstance(result, xr.DataArray):
-        result = result.to_dataset(name=result.name or "value")
+        result = result.to_dataset(name=free_name(str(result.name or "value"), result.coords))
     names = [str(name) for name in holding(result, (), "heatmap", "any verb with a grid").data_vars]
     variable = variable or ("average" if "average" in names else next(iter(names), ""))
     if variable not in names:
@@ -171,7 +172,8 @@ def _picked(result: Any, variable: str | None, state: str | None) -> tuple[xr.Da
         name, *more = chosen(state, known, known[:1])
         if more:
             raise InputValueError("heatmap shows one state. Call it once for each, with ax=.")
-        values = of_state(result, variable.removeprefix("observable_"), name) if own in values.dims else values
+        if own in values.dims:  # an observable may have a state's name
+            values = values.sel({own: name}) if name in names_along(values, own) else of_state(result, variable, name)
         label = f"{name} survives" if variable == "survives" else f"{label} of {name}"
     if variable in ("survives", "attracting", "peaks") and "kind" in result:
         # These are False or 0 where a run is undecided or was skipped, which must not read as an answer.

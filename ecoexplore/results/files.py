@@ -11,7 +11,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from ecoexplore.errors import InputValueError
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.results.portable_names import netcdf_names, with_original_names, with_portable_names
 
 # A netCDF file of up to this many bytes is made in memory first, where it is a second copy of the result.
@@ -22,6 +22,8 @@ NETCDF_OVERHEAD = 2**24
 
 def checked_output(path: str | os.PathLike[str], suffixes: Collection[str] = ()) -> Path:
     """The path, once a file of one of those formats (any, if there are none) can be written there."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputTypeError(f"A file's path must be a string or a Path, not {type(path).__name__}.")
     target = Path(os.path.expanduser(path))
     if suffixes and target.suffix.lower() not in suffixes:
         raise InputValueError(f"Cannot write {str(path)!r}: the name must end in one of {', '.join(suffixes)}.")

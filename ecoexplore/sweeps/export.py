@@ -69,7 +69,8 @@ def to_csv(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def _down(variable: xr.DataArray) -> list[str]:
-    return [str(dim) for dim in variable.dims if dim not in ACROSS]
+    """A grid's axis has a `long_name`, and spreads over rows even if it is called `side`."""
+    return [str(dim) for dim in variable.dims if dim not in ACROSS or "long_name" in variable[dim].attrs]
 
 
 def _blocks(result: xr.Dataset, dims: list[str]) -> Iterator[xr.Dataset]:
@@ -104,7 +105,7 @@ def _table(block: xr.Dataset, dims: list[str]) -> pd.DataFrame:
     columns = {}
     for name in [*dims, *coords, *block.data_vars]:
         variable = block[name]
-        across = [dim for dim in variable.dims if dim in ACROSS]
+        across = [dim for dim in variable.dims if dim in ACROSS and dim not in dims]
         for at in np.ndindex(*(block.sizes[dim] for dim in across)):
             entry = ",".join(str(block[dim].values[i]) for dim, i in zip(across, at))
             values = variable.variable.isel(dict(zip(across, at))).set_dims(sizes).transpose(*dims).values.ravel()

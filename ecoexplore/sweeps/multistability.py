@@ -85,7 +85,7 @@ def _spread_block(sheet: Sheet, search: Search, plan: Plan, window: Window, crew
     equations, starts = plan.model._equations, len(search.starts)
     outer, inner = widened(window, plan.shape)
     part, arrays = part_of(plan, outer), sheet.read(outer)
-    found, _ = from_slots(equations, arrays, starts)
+    found, _ = from_slots(equations, arrays, starts, plan.dims)
     table = adjacent(np.arange(part.size), part.shape)
     found, arrows = spread(search.cells(part), found, table, np.ones(table.shape, bool), crew)
     reason = arrays["status"][..., 0].ravel()
@@ -97,7 +97,7 @@ def _spread_block(sheet: Sheet, search: Search, plan: Plan, window: Window, crew
 def _renumbered_block(sheet: Sheet, search: Search, plan: Plan, window: Window, highest: int) -> Variables:
     outer, inner = widened(window, plan.shape)
     arrays, shape = sheet.read(outer), extent(outer)
-    found, used = from_slots(plan.model._equations, arrays, len(search.starts))
+    found, used = from_slots(plan.model._equations, arrays, len(search.starts), plan.dims)
     number, cell = arrays["attractor_id"][used], np.arange(math.prod(shape)).reshape(shape)
     here, there = [np.zeros(0, int)], [np.zeros(0, int)]
     for axis in np.flatnonzero([cut.start for cut in inner]):

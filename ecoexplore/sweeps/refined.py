@@ -8,7 +8,7 @@ import xarray as xr
 
 from ecoexplore.attractors.labels import Labels
 from ecoexplore.engine.settings import Settings
-from ecoexplore.results.datasets import label_variables
+from ecoexplore.results.datasets import label_name, label_variables
 from ecoexplore.results.grids import Plan
 from ecoexplore.sweeps.crews import Crew
 from ecoexplore.sweeps.refinement import first_strides, outcome_keys, refine
@@ -65,5 +65,5 @@ def refined_variables(begin: Callable[[Plan, Crew], Survey], crew: Crew, plan: P
             values = filled((plan.size, *variable.shape[1:]), variable.dtype)
             values[cells] = variable.data[rows]
         values = values.reshape(plan.shape + variable.shape[1:])
-        variables[name] = xr.Variable(plan.dims + variable.dims[1:], values, variable.attrs)
+        variables[label_name(name, plan.dims)] = xr.Variable(plan.dims + variable.dims[1:], values, variable.attrs)
     return variables | computed_variable(plan.dims, computed.reshape(plan.shape))

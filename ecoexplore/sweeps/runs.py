@@ -30,9 +30,9 @@ def _label(equations: Equations, settings: Settings, task: tuple[np.ndarray, np.
 def plain_variables(settings: Settings, crew: Crew, plan: Plan) -> Variables:
     """The labels of one run a cell."""
     labels = label_rows(plan.model._equations, *plan.arrays(), settings, crew)
-    return label_variables(labels, plan.dims, plan.shape)
+    return label_variables(labels, plan.dims, plan.shape, plan.coord_names)
 
 
 def blank_variables(plan: Plan) -> Variables:
     """Variables like those of `plain_variables`, for one cell."""
-    return label_variables(blank_labels(plan.model._equations, 1), plan.dims, (1,) * len(plan.shape))
+    return label_variables(blank_labels(plan.model._equations, 1), plan.dims, (1,) * len(plan.shape), plan.coord_names)

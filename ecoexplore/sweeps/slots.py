@@ -9,7 +9,7 @@ import xarray as xr
 from ecoexplore.attractors.accumulation import blank_labels
 from ecoexplore.attractors.labels import Kind, Labels, Status
 from ecoexplore.model.equations import Equations
-from ecoexplore.results.datasets import label_variables
+from ecoexplore.results.datasets import label_name, label_variables
 from ecoexplore.sweeps.matching import Found, is_attractor
 from ecoexplore.sweeps.sheets import Variables, filled
 from ecoexplore.sweeps.windows import Shape
@@ -79,11 +79,14 @@ def slot_variables(
     return variables
 
 
-def from_slots(equations: Equations, arrays: Mapping[str, np.ndarray], starts: int) -> tuple[Found, np.ndarray]:
+def from_slots(
+    equations: Equations, arrays: Mapping[str, np.ndarray], starts: int, dims: tuple[str, ...]
+) -> tuple[Found, np.ndarray]:
     """The attractors that were computed, in the order of their cells and slots, and where in those each lies."""
     used = (arrays["kind"] != Kind.undecided) & (arrays["status"] != Status.not_run)
     blank = vars(blank_labels(equations, int(used.sum())))
-    labels = Labels(**{name: arrays[name][used] if name in arrays else empty for name, empty in blank.items()})
+    stored = {name: arrays[key][used] for name in blank if (key := label_name(name, dims)) in arrays}
+    labels = Labels(**blank | stored)
     found = Found.of(np.flatnonzero(used) // used.shape[-1], labels)
     found.count = np.rint(arrays["basin_fraction"][used] * starts).astype(int)
     return found, used

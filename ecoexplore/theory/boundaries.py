@@ -11,7 +11,7 @@ from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.results.datasets import attributes, text_coordinate
 from ecoexplore.results.grids import checked_model
-from ecoexplore.results.names import axis_name
+from ecoexplore.results.names import axis_names
 from ecoexplore.results.progress import progress_bar
 from ecoexplore.sweeps.starts import checked_seed
 from ecoexplore.theory.bifurcations import MEANINGS, check_cycles, padded
@@ -114,7 +114,7 @@ def _variables(family: Family, curves: list[Locus], specials: list[Locus]) -> di
         "type": xr.Variable("curve", np.array([curve.type[0] for curve in curves], object)),
         "present": xr.Variable(("curve", "state"), np.array([c.present[0] for c in curves], bool).reshape(-1, size)),
         **{
-            axis_name(name): xr.Variable(("curve", "vertex"), values[..., axis], {"long_name": name})
+            axis_names(family.names)[name]: xr.Variable(("curve", "vertex"), values[..., axis], {"long_name": name})
             for axis, name in enumerate(family.names)
         },
         "on_attractor": along("on_attractor", dtype=bool),

@@ -91,7 +91,7 @@ def intervals(
         ValueError: If the name or the range is wrong, or `diagram` belongs to another call.
     """
     family, settings = one_parameter(model, name, span), checked_settings(solver, rtol, effort)
-    checked_starts(model, starts)
+    starts = checked_starts(model, starts)
     placement(devices, workers)
     attrs = attributes(model, "intervals", settings.record() | {"starts": starts, "seed": seed})
     attrs |= range_attributes(family)

@@ -72,3 +72,9 @@ def test_a_few_runs_with_no_value_are_left_out_and_many_leave_no_index():
 def test_bad_options_are_refused(options, words):
     with pytest.raises(ValueError, match=words):
         eco.global_sensitivity(PREDATION, **options)
+
+
+def test_a_single_parameter_explains_all_the_variance():
+    model = eco.from_equations("n' = n*(K - n)", parameters={"K": 2.0}, initial={"n": 0.1})
+    ds = eco.global_sensitivity(model, parameters=["K"], samples=256)
+    assert ds.sobol_total.sel(measure="average").item() == pytest.approx(1, abs=0.05)

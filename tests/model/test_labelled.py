@@ -152,3 +152,8 @@ def test_labels_that_do_not_fit_are_refused(model, call, message):
 def test_a_masked_value_is_refused(model, call, pair):
     with pytest.raises(eco.InputValueError, match="masked or missing"):
         call(model, pair)
+
+
+def test_a_guess_is_read_by_its_labels():
+    wells = eco.from_equations("prey' = sin(pi*prey); predator' = sin(pi*predator)", initial=[0.5, 0.5])
+    np.testing.assert_allclose(eco.find_equilibrium(wells, guess=SWAPPED + 0.1), [1, 5], rtol=1e-5)

@@ -8,6 +8,7 @@ from ecoexplore.attractors.labels import Labels
 from ecoexplore.plot.selection import oriented
 from ecoexplore.results import datasets
 from ecoexplore.results.grids import grid_plan, scattered_plan
+from ecoexplore.results.names import RESERVED
 
 NAMES = ["R0", "period", "period_", "a/b", "a_b", "self", "parameters", "newer", "newer_"]
 
@@ -64,3 +65,20 @@ def test_an_axis_keeps_its_name_beside_a_label_that_is_not_reserved(model, make_
 def test_a_name_may_be_that_of_an_argument(model):
     changed = model.with_parameters(self=2, parameters=3).with_initial(initial=0.5)
     assert (changed.parameters["self"], changed.parameters["parameters"], changed.initial[0]) == (2, 3, 0.5)
+
+
+@pytest.mark.parametrize("options", [{}, {"starts": 2}, {"refine": True}, {"starts": 2, "store": "run.zarr"}, None])
+def test_a_label_gives_way_to_an_axis_on_every_route(options, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("ecoexplore.results.names.RESERVED", RESERVED - {"average"})
+    inflow = eco.from_equations("x' = average - x", parameters={"average": 1}, initial=[1])
+    grid = {"average": [2.0, 3.0]}
+    ds = eco.classify(inflow, grid, store="runs.zarr") if options is None else eco.sweep(inflow, grid, **options)
+    assert ds.coords["average"].values.tolist() == [2, 3]
+    np.testing.assert_allclose(ds.average_.squeeze(), [2, 3])
+
+
+def test_an_axis_called_side_spreads_over_rows(tmp_path):
+    inflow = eco.from_equations("x' = side - x", parameters={"side": 1}, initial=[1])
+    eco.to_csv(eco.sweep(inflow, {"side": [2.0, 3.0]})[["kind"]], tmp_path / "kinds.csv")
+    assert (tmp_path / "kinds.csv").read_text() == "side,kind\n2.0,equilibrium\n3.0,equilibrium\n"

@@ -115,7 +115,7 @@ def _suited(result: "xr.Dataset", periods: bool) -> str:
     for variable, figure in MARKS.items():
         if variable in result.data_vars:
             return "influence_map" if figure == "tornado" and count else figure
-    if "kind" in result.data_vars:
+    if "kind" in result.data_vars and "survives" in result.data_vars:
         return "bifurcation_diagram" if count == 1 and not periods else "regime_map"
     if count < 2:
         raise InputValueError("No figure suits this result. `ecoexplore info` says what it holds.")
