@@ -14,7 +14,7 @@ from ecoexplore.engine import lanes
 from ecoexplore.engine.charts import Chart
 from ecoexplore.engine.kernels import compiled
 from ecoexplore.engine.lanes import Variant
-from ecoexplore.engine.lanewise import self_contained
+from ecoexplore.engine.lanewise import is_interpreted, self_contained
 from ecoexplore.engine.steppers import Arrays, method
 from ecoexplore.engine.table import columns_by_name
 from ecoexplore.engine.workers import current_device, share_out
@@ -93,10 +93,9 @@ def stepping(equations: Equations, variant: Variant, identity: str | None) -> Ca
     platform = current_device().platform
     count, blocks, fused = geometry(equations, variant, platform)
     arguments = [np.empty((count * blocks, variant.width)), np.int64(0), np.float64(0)]
+    layout = (count, blocks, fused, is_interpreted(equations.rate), is_interpreted(equations.observe))
     try:
-        run = compiled(
-            program(equations, variant, platform), arguments, identity and f"{identity}{count, blocks, fused}"
-        )
+        run = compiled(program(equations, variant, platform), arguments, identity and f"{identity}{layout}")
     except jax.errors.JaxRuntimeError:
         if not fused:
             raise

@@ -41,6 +41,16 @@ def _machine() -> str:
     return f"{versions}{platform.machine()}{processor_features()}{os.environ.get('XLA_FLAGS')}"
 
 
+@functools.cache
+def package_hash() -> str:
+    """A hash of every source file of the package, since a kernel may hold code from any of them."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.parent.rglob("*")):
+        if path.suffix in (".py", ".ll"):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
 def _path(identity: str) -> Path | None:
     root = folder()
     return root and root / f"{hashlib.sha256(f'{identity}{_machine()}'.encode()).hexdigest()}.kernel"

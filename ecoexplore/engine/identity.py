@@ -5,27 +5,20 @@ import hashlib
 import inspect
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
+import jax
+import numpy as np
+
+from ecoexplore.engine.cache import package_hash
 from ecoexplore.engine.lanes import Variant
 from ecoexplore.model.equations import Equations
-
-PACKAGE = Path(__file__).parent.parent
-
-
-@functools.cache
-def _package_hash() -> str:
-    """Hash every source file of the package, since an observer may call code from any of them."""
-    digest = hashlib.sha256(metadata.version("diffrax").encode())
-    for path in sorted(PACKAGE.rglob("*")):
-        if path.suffix in (".py", ".ll"):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
 
 
 @functools.cache
 def _source_hash(observer_type: type) -> str:
     """Hash the package, and the files that define an observer, which may lie outside it."""
-    digest = hashlib.sha256(_package_hash().encode())
+    digest = hashlib.sha256(f"{package_hash()}{metadata.version('diffrax')}".encode())
     for base in observer_type.__mro__[:-1]:
         digest.update(Path(inspect.getfile(base)).read_bytes())
     return digest.hexdigest()
@@ -35,5 +28,13 @@ def stepping_identity(equations: Equations, variant: Variant) -> str | None:
     """Return a text that covers all that the kernel computes, or None if the kernel must not be kept on disk."""
     if equations.fingerprint is None:
         return None
-    tableau = getattr(variant.solver, "tableau", None)  # a user's own solver may change under its name
-    return f"{equations.fingerprint}{variant!r}{tableau!r}{_source_hash(type(variant.observer))}"
+    return f"{equations.fingerprint}{variant!r}{_coefficients(variant.solver)}{_source_hash(type(variant.observer))}"
+
+
+def _coefficients(solver: Any) -> str:
+    """Describe a solver in full, since a user's own may change under its name. A `repr` would round its numbers."""
+    if solver is None:
+        return ""
+    tableaus = getattr(solver.tableau, "tableaus", [solver.tableau])
+    numbers = [np.asarray(leaf).tolist() for tableau in tableaus for leaf in jax.tree.leaves(vars(tableau))]
+    return f"{numbers}{solver.order(None, None)}"

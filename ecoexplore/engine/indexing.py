@@ -1,12 +1,14 @@
 """`y[indices]` and `dy.at[indices].set(...)` over lanes, as slices, which vectorise where gathers do not."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from ecoexplore.model.primitives import gather_fill
 
 # For each operation, the positions of the operands that hold values. The others are indices.
 INDEXING = {
@@ -30,26 +32,31 @@ def _rows(pool: jax.Array, sources: np.ndarray) -> jax.Array | None:
     return jnp.concatenate([pool[s[0] : s[-1] + 1] for s in stretches]) if len(stretches) <= MOST_SLICES else None
 
 
-def with_fixed_indices(
-    name: str, bind: Callable[..., Any], inputs: Sequence[Any], shapes: Sequence[tuple[int, ...]], lanes: int
-) -> jax.Array | None:
-    """The result of an indexing operation, or None if its indices vary, repeat in a sum, or are out of bounds.
+def with_fixed_indices(equation: Any, inputs: Sequence[Any], lanes: int) -> jax.Array | None:
+    """The result of an indexing operation, or None if its indices vary or repeat in a sum.
 
     JAX itself says where each entry goes, by moving serial numbers.
     """
+    name = equation.primitive.name
+    shapes = [variable.aval.shape for variable in equation.invars]
     held = INDEXING[name]
     if any(isinstance(value, jax.core.Tracer) for at, value in enumerate(inputs) if at not in held):
         return None
     values = [spread(inputs[at], shapes[at], lanes).reshape(math.prod(shapes[at]), lanes) for at in held]
-    if values[0].dtype != np.float64:
+    if values[0].dtype != np.float64 or not equation.outvars[0].aval.size:
         return None
+    first = len(values[0])
+    last = len(values[-1])
+    options = equation.params
+    if name == "gather":  # the fill value gets the serial number after those of the entries
+        options = options | {"fill_value": float(first)}
+        values.append(jnp.full((1, lanes), gather_fill(equation), float))
 
     def moved(*numbers: np.ndarray) -> np.ndarray:
         given = {at: np.asarray(array, float).reshape(shapes[at]) for at, array in zip(held, numbers)}
         with jax.ensure_compile_time_eval():
-            return np.asarray(bind(*(given.get(at, value) for at, value in enumerate(inputs))))
+            return np.asarray(equation.primitive.bind(*(given.get(at, x) for at, x in enumerate(inputs)), **options))
 
-    first, last = len(values[0]), len(values[-1])
     if name in ("scatter-add", "scatter-sub"):
         if np.abs(moved(np.zeros(first), np.ones(last))).max(initial=0) > 1:
             return None
@@ -58,6 +65,6 @@ def with_fixed_indices(
         result = None if added is None else values[0] + (added if name == "scatter-add" else -added)
     else:
         sources = moved(np.arange(first), first + np.arange(last))
-        usable = sources.size and np.isfinite(sources).all()
-        result = _rows(jnp.concatenate(values), sources.ravel().astype(int)) if usable else None
+        pool = values if sources.max() >= first else values[:1]
+        result = _rows(jnp.concatenate(pool), sources.ravel().astype(int))
     return None if result is None else result.reshape(*sources.shape, lanes)

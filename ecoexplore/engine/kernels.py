@@ -1,7 +1,7 @@
 """Compile a JAX function once for each model and device, and call it with NumPy arrays."""
 
-import contextlib
 import threading
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 
 from ecoexplore.engine import cache, forking
 from ecoexplore.engine.native import linking, programs
-from ecoexplore.engine.native.graph import Unsupported
+from ecoexplore.engine.native.graph import Unsupported, folding_zeros
+from ecoexplore.engine.native.zeros import compares_hidden_nan
+from ecoexplore.engine.verification import is_trusted
 from ecoexplore.engine.workers import check_interrupt, current_device
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.program import program_of
@@ -25,7 +27,10 @@ CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 def kernel(equations: Equations, key: Hashable, native: Callable[[], Any], by_xla: Callable[[], Any]) -> Any:
-    """What `key` names within the model, on this thread's device: as `native` makes it if it can, or else `by_xla`."""
+    """Return the model's kernel with that key for this thread's device, and compile it on first use.
+
+    It is made by `native` where that can and may be done, and otherwise by `by_xla`.
+    """
     device = current_device()
     slot = (key, device)
     if slot not in equations.compiled:
@@ -33,15 +38,36 @@ def kernel(equations: Equations, key: Hashable, native: Callable[[], Any], by_xl
             lock = equations.compiled.setdefault(("lock", slot), threading.Lock())
         with lock, jax.enable_x64(True), jax.default_device(device):
             if slot not in equations.compiled:
-                equations.compiled[slot] = _build(native, by_xla)
+                with folding_zeros(_may_fold_zeros(equations)):
+                    equations.compiled[slot] = _build(native, by_xla) if is_trusted(equations) else by_xla()
     return equations.compiled[slot]
 
 
+def _may_fold_zeros(equations: Equations) -> bool:
+    with equations.lock:
+        if "folds zeros" not in equations.compiled:
+            equations.compiled["folds zeros"] = not any(map(compares_hidden_nan, (equations.rate, equations.observe)))
+        return equations.compiled["folds zeros"]
+
+
 def _build(native: Callable[[], Any], by_xla: Callable[[], Any]) -> Any:
-    if current_device().platform == "cpu" and linking.available():
-        with contextlib.suppress(Unsupported):
-            return native()
-    return by_xla()
+    if current_device().platform != "cpu" or not linking.available():
+        return by_xla()
+    try:
+        return native()
+    except Unsupported:
+        fault = None
+    except Exception as error:
+        fault = f"{type(error).__name__}: {error!s:.200}"
+    built = by_xla()  # If the error was the model's own, this raises it again.
+    if fault:
+        warnings.warn(
+            f"ecoexplore could not make machine code of this model ({fault}). It uses XLA instead, which is slower. "
+            "This is a fault in ecoexplore, so please report it with the model.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return built
 
 
 def compiled(function: Callable[..., Any], arguments: Sequence[Any], identity: str | None = None) -> Any:

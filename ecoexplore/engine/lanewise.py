@@ -6,6 +6,7 @@ transposes then keep XLA from vectorising across runs.
 
 import functools
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.engine.indexing import INDEXING, spread, with_fixed_indices
+from ecoexplore.model.primitives import is_understood
 from ecoexplore.model.tracing import Traced, operations
 
 _CALLS = ("jit", "pjit")
@@ -22,6 +24,7 @@ _CALLS = ("jit", "pjit")
 _ELEMENTWISE = frozenset({
     "abs", "add", "add_any", "and", "atan", "atan2", "ceil", "clamp", "convert_element_type", "copy", "cos", "div",
     "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p",
+    "log2",
     "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt", "select_n",
     "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor", "one_minus_square",
 })
@@ -33,6 +36,18 @@ _SELF_CONTAINED = _ELEMENTWISE | {
 # fmt: on
 _REDUCTIONS = {"reduce_sum": jnp.add, "reduce_prod": jnp.multiply, "reduce_max": jnp.maximum, "reduce_min": jnp.minimum}
 
+_LEFT_TO_JAX: "weakref.WeakSet[Traced]" = weakref.WeakSet()
+
+
+def leave_to_jax(traced: Traced) -> None:
+    """From now on, map this function by `jax.vmap` alone."""
+    _LEFT_TO_JAX.add(traced)
+
+
+def is_interpreted(traced: Traced) -> bool:
+    """Whether the function is mapped by the rules of this module."""
+    return traced not in _LEFT_TO_JAX and _is_flat(traced.jaxpr)
+
 
 def self_contained(traced: Traced) -> bool:
     """Whether the function over lanes is plain arithmetic on arrays."""
@@ -43,7 +58,7 @@ def self_contained(traced: Traced) -> bool:
 
 def lanewise(traced: Traced) -> Callable[..., jax.Array]:
     """The function with a trailing axis of lanes on each argument and on its result."""
-    if not _is_flat(traced.jaxpr):
+    if not is_interpreted(traced):
         return jax.jit(jax.vmap(traced, -1, -1), inline=True)
 
     def mapped(*arguments: jax.Array) -> jax.Array:
@@ -56,7 +71,10 @@ def lanewise(traced: Traced) -> Callable[..., jax.Array]:
 
 def _is_flat(jaxpr: Any) -> bool:
     known = (*_CALLS, *INDEXING)
-    return all(e.primitive.name in known or not list(jex.jaxprs_in_params(e.params)) for e in operations(jaxpr))
+    equations = list(operations(jaxpr))
+    if any(equation.effects for equation in equations):
+        return False
+    return all(e.primitive.name in known or not list(jex.jaxprs_in_params(e.params)) for e in equations)
 
 
 def _run(jaxpr: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
@@ -85,7 +103,9 @@ def _apply(equation: Any, inputs: list[Any], lanes: int) -> Any:
     if -1 not in axes:
         with jax.ensure_compile_time_eval():  # so that fixed indices are known below
             return bind(*inputs)
-    if name in INDEXING and (result := with_fixed_indices(name, bind, inputs, shapes, lanes)) is not None:
+    if not is_understood(equation):
+        return jax.vmap(bind, axes, -1)(*inputs)
+    if name in INDEXING and (result := with_fixed_indices(equation, inputs, lanes)) is not None:
         return result
     if name in _REDUCTIONS and np.size(inputs[0]):
         rows = jnp.moveaxis(inputs[0], options["axes"], range(len(options["axes"])))
@@ -104,7 +124,8 @@ def _apply(equation: Any, inputs: list[Any], lanes: int) -> Any:
         order = options["dimensions"] or range(len(shapes[0]))
         return operands[0].transpose(*order, -1).reshape(*shape, lanes)
     if name == "dot_general":
-        left, right = factors(operands, options["dimension_numbers"], trailing=1)
+        alike = [operand.astype(equation.outvars[0].aval.dtype) for operand in operands]
+        left, right = factors(alike, options["dimension_numbers"], trailing=1)
         return total(left[:, :, :, None] * right[:, :, None]).reshape(*shape, lanes)
     return bind(*(jnp.broadcast_to(operand, (*shape, lanes)) for operand in operands))
 

@@ -178,7 +178,7 @@ def _probes(program: Program) -> np.ndarray | None:
         function = jax.jit(lambda *arguments: program(*arguments)[0])
         try:
             return np.array([function(*point) for point in points])
-        except jax.errors.JaxRuntimeError:
+        except (jax.errors.JaxRuntimeError, InputError):  # the second in a process that may not use XLA
             return None
 
 

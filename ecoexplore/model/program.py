@@ -9,7 +9,6 @@ import dataclasses
 import enum
 import functools
 import hashlib
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +20,8 @@ import numpy as np
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.custom_derivatives import CUSTOM_CALLS, custom_call, rule_function
 from ecoexplore.model.jaxprs import PLAIN_CALLS, called, library_function, opened
+from ecoexplore.model.primitives import is_own, own_primitive
+from ecoexplore.model.scatter_apply import as_selection, is_scatter_apply
 
 # Custom derivative rules are traced to this order at once. Normal forms take third derivatives, and nothing more.
 FROZEN_ORDERS = 3
@@ -116,7 +117,7 @@ class Program:
         if step.name in CUSTOM_CALLS:
             rule = step.options["rule"]
             return custom_call(step.name, step.options["body"].program, lambda *a: rule.program(*a))(*operands)
-        primitive = _primitive(step.name)
+        primitive = own_primitive(step.name)
         options = {key: map_option(_for_binding, value) for key, value in step.options.items()}
         result = primitive.bind(*operands, **options)
         return result if primitive.multiple_results else [result]
@@ -244,8 +245,10 @@ def _append(program: Program, jaxpr: Any, arguments: Sequence[int], made: dict[i
     for equation in body.eqns:
         name = equation.primitive.name
         operands = [read(variable) for variable in equation.invars]
-        if name in PLAIN_CALLS and library_function(equation) not in WHOLE_FUNCTIONS:
+        if name in PLAIN_CALLS and is_own(equation) and library_function(equation) not in WHOLE_FUNCTIONS:
             results = _append(program, called(equation), operands, made)
+        elif is_scatter_apply(equation):
+            results = _append(program, as_selection(equation, _known_value(program, operands[1])), operands, {})
         elif name == "convert_element_type" and (known := _converted(program, operands[0], equation)) is not None:
             results = [known]
         else:
@@ -255,6 +258,16 @@ def _append(program: Program, jaxpr: Any, arguments: Sequence[int], made: dict[i
             program.steps.append(made[id(equation)]._replace(operands=tuple(operands), results=tuple(results)))
         variables.update(zip(equation.outvars, results))
     return [read(variable) for variable in body.outvars]
+
+
+def _known_value(program: Program, variable: int) -> np.ndarray | None:
+    """Return the value of a variable, or None if it depends on an argument."""
+    part = Program(program.arity, program.types, program.constants, program.steps, (variable,))
+    part.prune()
+    if part.used_arguments():
+        return None
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        return np.asarray(part(*[None] * part.arity)[0])
 
 
 def _converted(program: Program, operand: int, equation: Any) -> int | None:
@@ -271,7 +284,7 @@ def _converted(program: Program, operand: int, equation: Any) -> int | None:
 def _step(equation: Any) -> Step:
     """Return the step for an equation, as yet without its variables."""
     primitive = equation.primitive
-    if primitive.name in PLAIN_CALLS:
+    if library_function(equation) in WHOLE_FUNCTIONS:
         return Step(equation.params["name"], {}, (), ())
 
     def bind(*operands: Any) -> Sequence[Any]:
@@ -289,8 +302,8 @@ def _step(equation: Any) -> Step:
 
         body = Body(program_of(called(equation)), closed=True)
         return Step(primitive.name, {"body": body, "rule": DerivativeRule(trace_rule)}, (), ())
-    is_own = _own_primitives().get(primitive.name) is primitive and primitive.name != "ffi_call"
-    if is_own and not equation.effects and all(map(_is_plain, _leaves(tuple(equation.params.values())))):
+    is_pure = is_own(equation) and primitive.name != "ffi_call" and not equation.effects
+    if is_pure and all(map(_is_plain, _leaves(tuple(equation.params.values())))):
         return Step(primitive.name, {key: map_option(_owned, value) for key, value in equation.params.items()}, (), ())
     return Step(primitive.name, {"has_effect": bool(equation.effects)}, (), (), bind)
 
@@ -332,18 +345,3 @@ def _in_precision(constant: np.ndarray) -> np.ndarray:
             constant = np.where(at_limit, np.copysign(getattr(np.finfo(dtype), limit), constant), constant)
     with np.errstate(over="ignore"):
         return constant.astype(dtype)
-
-
-@functools.cache
-def _own_primitives() -> dict[str, Any]:
-    """Return JAX's own primitives by name. No public module lists them all."""
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax.") and module]
-    values = [value for module in modules for value in list(vars(module).values())]
-    found = {value.name: value for value in values if isinstance(value, jex.Primitive)}
-    return found | {value.name: value for value in vars(jax.lax).values() if isinstance(value, jex.Primitive)}
-
-
-def _primitive(name: str) -> Any:
-    if name not in _own_primitives():  # as when a module of JAX was imported in another process only
-        _own_primitives.cache_clear()
-    return _own_primitives()[name]

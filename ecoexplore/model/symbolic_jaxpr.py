@@ -11,6 +11,9 @@ import jax.extend.core as jex
 import numpy as np
 
 from ecoexplore.errors import InputValueError
+from ecoexplore.model.jaxprs import CALLS, called, library_function, opened, scan_counts
+from ecoexplore.model.primitives import WRAPPING_PRODUCTS, gather_fill, is_understood
+from ecoexplore.model.symbolic_guards import finiteness, product, unequal, whole_part, without_unseen_zeros
 from ecoexplore.model.symbolic_tree import (
     COMPARISONS,
     ONE,
@@ -31,11 +34,12 @@ MAX_UNROLLED = 1000
 _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{op: functools.partial(node, op) for op in (*UNARY_FUNCTIONS, *COMPARISONS, "min", "max", "atan2")},
     **{op: functools.partial(node, op) for op in ("and", "or", "not")},
-    **{op: functools.partial(tidy, op) for op in ("add", "sub", "mul", "div", "pow")},
+    **{op: functools.partial(tidy, op) for op in ("add", "sub", "div", "pow")},
+    "mul": product,
     **dict.fromkeys(("copy", "stop_gradient", "real", "conj", "name"), lambda x: x),
     "add_any": functools.partial(tidy, "add"),
     "neg": lambda x: -x,
-    "ne": lambda x, y: ZERO if x is y else node("ne", x, y),  # JAX's own test for NaN
+    "ne": unequal,
     "xor": functools.partial(node, "ne"),
     "square": lambda x: node("pow", x, 2),
     "rsqrt": lambda x: ONE / node("sqrt", x),
@@ -45,11 +49,12 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "logistic": lambda x: ONE / (ONE + node("exp", -x)),
     "rem": lambda x, y: x - y * truncated(x / y),
     "clamp": lambda low, x, high: node("min", node("max", x, low), high),
-    "is_finite": lambda x: ONE,
+    "is_finite": finiteness,
 }
-# Functions of `jax.numpy` that are one operation to a reader, but many to JAX.
-_WHOLE_CALLS = {"remainder": "mod", "log10": "log10"}
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+# Trees hold real numbers, which stand for these types. Shorter ones would round or wrap.
+_TYPES = (np.float64, np.bool_, np.int64, np.int32)
+# On whole numbers these round, or act on bits.
+_NOT_ON_WHOLE_NUMBERS = ("div", "and", "or", "xor", "not", "reduce_and", "reduce_or")
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 # Operations that only move entries, with the positions of the operands that are moved; None stands for all.
 _MOVES: dict[str, tuple[int, ...] | None] = {
@@ -65,6 +70,7 @@ def trees_of(traced: Traced, arguments: Sequence[np.ndarray], what: str) -> np.n
     """The result of a traced function on object arrays of trees, or a ValueError that names what has no formula."""
     with jax.enable_x64(True):
         result = _trees(_run(traced.jaxpr, traced.constants, list(arguments))[0])
+    result = np.array(without_unseen_zeros(list(result.ravel())), object).reshape(result.shape)
     for tree in walk(result.ravel()):
         if tree.op == "unknown":
             raise InputValueError(
@@ -90,7 +96,9 @@ def _run(jaxpr: Any, constants: Sequence[Any], arguments: list[Any]) -> list[Any
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments]))
 
     def read(variable: Any) -> Any:
-        return np.asarray(variable.val if isinstance(variable, jex.Literal) else values[variable])
+        value = variable.val if isinstance(variable, jex.Literal) else values[variable]
+        is_plain = isinstance(variable.aval.dtype, np.dtype)  # and not a key for random numbers
+        return np.asarray(value, variable.aval.dtype) if is_plain and not _is_symbolic(value) else value
 
     for equation in jaxpr.eqns:
         results = _step(equation, [read(variable) for variable in equation.invars])
@@ -103,26 +111,30 @@ def _run(jaxpr: Any, constants: Sequence[Any], arguments: list[Any]) -> list[Any
 
 
 def _call(inner: Any, arguments: list[Any]) -> list[Any]:
-    return _run(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), arguments)
+    return _run(*opened(inner), arguments)
 
 
-def _bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
-    result = equation.primitive.bind(*inputs, **equation.params)
+def _bind(equation: Any, inputs: Sequence[Any], **changes: Any) -> list[Any]:
+    result = equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(equation.params | changes))
     return list(result) if equation.primitive.multiple_results else [result]
 
 
 def _step(equation: Any, inputs: list[Any]) -> list[Any] | None:
     name, options = equation.primitive.name, equation.params
-    if name in _CALLS:
-        if options.get("name") in _WHOLE_CALLS and any(map(_is_symbolic, inputs)):
-            return [_each(functools.partial(node, _WHOLE_CALLS[options["name"]]), *map(_trees, inputs))]
-        return _call(options.get("jaxpr") or options["call_jaxpr"], inputs)
     if not equation.outvars:
         return []
-    if (reshaped := _reshaped(equation, inputs)) is not None:
+    understood = is_understood(equation)
+    varies = any(map(_is_symbolic, inputs))
+    if name in CALLS:
+        if varies and library_function(equation) == "remainder":  # one operation to a reader, but many to JAX
+            return [_each(functools.partial(node, "mod"), *map(_trees, inputs))]
+        return _call(called(equation), inputs)
+    if understood and (reshaped := _reshaped(equation, inputs)) is not None:
         return [reshaped]
-    if not any(map(_is_symbolic, inputs)):
+    if not varies:
         return _bind(equation, inputs)
+    if not understood or any(variable.aval.dtype not in _TYPES for variable in equation.outvars):
+        return None
     if name in _MOVES:
         return _moved(equation, inputs)
     if name == "cond":
@@ -130,8 +142,9 @@ def _step(equation: Any, inputs: list[Any]) -> list[Any] | None:
         return [_each(_select, _trees(inputs[0]), *map(_trees, results)) for results in zip(*branches)]
     if name == "scan":
         return _scan(equation, inputs)
-    if name in ("scatter-add", "scatter-sub", "scatter-mul") and not _is_symbolic(inputs[1]):
-        return [_scattered(equation, *inputs)]
+    if name in ("scatter-add", "scatter-sub", "scatter-mul"):
+        is_fixed = not _is_symbolic(inputs[1]) and equation.outvars[0].aval.dtype == np.float64
+        return [_scattered(equation, *inputs)] if is_fixed else None
     result = _computed(equation, [_trees(value) for value in inputs])
     return None if result is None else [result]
 
@@ -148,7 +161,7 @@ def _reshaped(equation: Any, inputs: list[Any]) -> np.ndarray | None:
     if name == "broadcast_in_dim":
         sizes = dict(zip(options["broadcast_dimensions"], inputs[0].shape))
         return np.broadcast_to(inputs[0].reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
-    if name == "concatenate" and any(map(_is_symbolic, inputs)):
+    if name == "concatenate" and any(map(_is_symbolic, inputs)) and equation.outvars[0].aval.dtype in _TYPES:
         return np.concatenate([_trees(value) for value in inputs], options["dimension"])
     return None
 
@@ -156,7 +169,9 @@ def _reshaped(equation: Any, inputs: list[Any]) -> np.ndarray | None:
 def _computed(equation: Any, inputs: list[np.ndarray]) -> np.ndarray | None:
     name, options = equation.primitive.name, equation.params
     before, after = equation.invars[0].aval.dtype.kind, equation.outvars[0].aval.dtype.kind
-    if after == "c" or (after in "iu" and name in ("div", "and", "or", "xor", "not")):
+    if after == "i" and name in _NOT_ON_WHOLE_NUMBERS:
+        return None
+    if name in WRAPPING_PRODUCTS and equation.outvars[0].aval.dtype == np.int32:
         return None
     if name in _ELEMENTWISE:
         return _each(_ELEMENTWISE[name], *inputs)
@@ -167,14 +182,15 @@ def _computed(equation: Any, inputs: list[np.ndarray]) -> np.ndarray | None:
     if name == "convert_element_type":
         if after == "b" and before != "b":
             return _each(lambda x: node("ne", x, 0), *inputs)
-        return _each(truncated, *inputs) if before == "f" and after in "iu" else inputs[0]
+        return _each(whole_part, *inputs) if before == "f" and after in "iu" else inputs[0]
     if name == "dot_general":
-        return _product(inputs[0], inputs[1], options["dimension_numbers"])
+        total = _product(inputs[0], inputs[1], options["dimension_numbers"])
+        return _each(lambda count: node("gt", count, 0), total) if after == "b" else total
     if name.removeprefix("reduce_") in _REDUCTIONS:
         return _reduced(_REDUCTIONS[name.removeprefix("reduce_")], inputs[0], options["axes"])
     if name.removeprefix("cum") in _REDUCTIONS:
         axis, flips = options["axis"], (options["axis"],) if options["reverse"] else ()
-        combine = np.frompyfunc(functools.partial(tidy, _REDUCTIONS[name.removeprefix("cum")]), 2, 1)
+        combine = np.frompyfunc(_ELEMENTWISE[_REDUCTIONS[name.removeprefix("cum")]], 2, 1)
         return np.flip(combine.accumulate(np.flip(inputs[0], flips), axis), flips)
     return None
 
@@ -191,7 +207,7 @@ def _select(which: Node, *cases: Node) -> Node:
 
 
 def _reduced(op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    combine = np.frompyfunc(functools.partial(tidy, op), 2, 1)
+    combine = np.frompyfunc(_ELEMENTWISE[op], 2, 1)
     for axis in sorted(axes, reverse=True):
         empty = {"initial": ONE if op in ("mul", "and") else ZERO} if array.shape[axis] == 0 else {}
         array = np.asarray(combine.reduce(array, axis, **empty), object)  # type: ignore[call-overload]
@@ -213,7 +229,8 @@ def _product(left: np.ndarray, right: np.ndarray, dimensions: Any) -> np.ndarray
 def _moved(equation: Any, inputs: list[Any]) -> list[Any] | None:
     """Let JAX move the entries' serial numbers, then look the entries up."""
     moved = _MOVES[equation.primitive.name] or range(len(inputs))
-    pool: list[Node] = [number(math.nan)]  # what an index out of bounds gives
+    gathers = equation.primitive.name == "gather"
+    pool: list[Node] = [number(gather_fill(equation) if gathers else math.nan)]  # what an index out of bounds gives
     operands = []
     for position, value in enumerate(inputs):
         if position in moved:
@@ -223,7 +240,8 @@ def _moved(equation: Any, inputs: list[Any]) -> list[Any] | None:
             return None
         else:
             operands.append(value)
-    return [_each(lambda at: pool[int(at)], np.nan_to_num(result)) for result in _bind(equation, operands)]
+    results = _bind(equation, operands, **({"fill_value": 0.0} if gathers else {}))
+    return [_each(lambda at: pool[int(at)], np.asarray(result)) for result in results]
 
 
 def _scattered(equation: Any, target: np.ndarray, indices: np.ndarray, updates: np.ndarray) -> np.ndarray:
@@ -241,13 +259,7 @@ def _scan(equation: Any, inputs: list[Any]) -> list[Any] | None:
     options = equation.params
     if not 0 < options["length"] <= MAX_UNROLLED:
         return None
-    # JAX's versions record these counts in different ways. What is scanned has one axis more outside than inside.
-    body = getattr(options["jaxpr"], "jaxpr", options["jaxpr"])
-    whole, carried = (
-        sum(outer.aval.ndim == inner.aval.ndim for outer, inner in zip(*sides))
-        for sides in ((equation.invars, body.invars), (equation.outvars, body.outvars))
-    )
-    fixed = whole - carried
+    fixed, carried = scan_counts(equation)
     constants, carry, sequences = inputs[:fixed], inputs[fixed : fixed + carried], inputs[fixed + carried :]
     direction, rows = -1 if options["reverse"] else 1, []
     for step in range(options["length"])[::direction]:

@@ -36,6 +36,7 @@ class Traced:
     Differences that would lose their digits where an argument is tiny are rewritten (see `cancellation.py`).
     """
 
+    closed: Any  # `jaxpr` and `constants` as one closed jaxpr
     jaxpr: Any
     constants: list[np.ndarray]
     shape: tuple[int, ...]
@@ -53,15 +54,15 @@ class Traced:
 
     def _hold(self, program: Program) -> None:
         with jax.enable_x64(True):
-            self._closed = program.jaxpr()
-        self.jaxpr = self._closed.jaxpr
-        self.constants = [np.asarray(constant) for constant in self._closed.consts]
-        self.shape = tuple(self._closed.out_avals[0].shape)
+            self.closed = program.jaxpr()
+        self.jaxpr = self.closed.jaxpr
+        self.constants = [np.asarray(constant) for constant in self.closed.consts]
+        self.shape = tuple(self.closed.out_avals[0].shape)
 
     @functools.cached_property
     def digest(self) -> str | None:
         """A hash of all that it and its derivatives compute, or None if it has an opaque step such as a callback."""
-        program = program_of(self._closed)
+        program = program_of(self.closed)
         return program.digest() if program.is_transparent() else None
 
     def __call__(self, *arguments: Any) -> jax.Array:

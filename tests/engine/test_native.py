@@ -9,16 +9,17 @@ import ecoexplore as eco
 from ecoexplore.engine import kernels, workers
 from ecoexplore.engine.native import elementary, linking, programs
 from ecoexplore.engine.native.graph import Unsupported
-from ecoexplore.engine.native.unrolling import LIBRARY, Unroller
+from ecoexplore.engine.native.unrolling import LIBRARY
 
 pytestmark = pytest.mark.skipif(not linking.available(), reason="this platform cannot link machine code")
 
+TINY = np.geomspace(1e-300, 0.1, 999)
 EDGES = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, 1e-300, 1e300, -1e300, 709.7, 710.0, -708.0, -800.0, np.inf, -np.inf, np.nan]
 
 
-def natively(function, *arguments):
+def natively(function, *arguments, functions=None):
     with jax.enable_x64(True):
-        return programs.mapping(function, arguments)(*arguments)
+        return programs.mapping(function, arguments, functions)(*arguments)
 
 
 def by_jax(function, *arguments):
@@ -53,7 +54,8 @@ def test_unrolled_function_gives_what_jax_gives(function):
 
 @pytest.mark.parametrize("name", sorted(set(LIBRARY) - {"fmod", "pow", "atan2"}))
 def test_functions_of_the_c_library_are_linked_and_their_derivatives_unrolled(name):
-    x, function = np.array([0.3, 0.9, 1.7]), getattr(jax.lax, name)
+    x = np.array([0.3, 0.9, 1.7])
+    function = getattr(jax.lax, name, None) or getattr(jnp, name)
     # Newer JAX writes the slope of erf with operations on bits, which are left to XLA.
     for each in (function, jax.grad(function), jax.grad(jax.grad(function)))[: 1 if name.startswith("erf") else 3]:
         np.testing.assert_allclose(natively(each, x), by_jax(each, x), rtol=1e-12)
@@ -63,18 +65,21 @@ def test_functions_of_the_c_library_are_linked_and_their_derivatives_unrolled(na
     ("name", "arguments"),
     [
         ("exp", [np.concatenate([np.linspace(-700, 709, 9001), EDGES])]),
+        ("expm1", [np.concatenate([np.linspace(-40, 709, 9001), np.linspace(-2, 2, 999), TINY, -TINY, EDGES])]),
+        ("log1p", [np.concatenate([np.geomspace(1, 1e308, 999), np.linspace(-1, 2, 999), TINY, -TINY, EDGES])]),
         ("log", [np.concatenate([np.geomspace(1e-307, 1e308, 9001), 1 + np.linspace(-1e-3, 1e-3, 99), EDGES])]),
         ("sin", [np.concatenate([np.linspace(-1e6, 1e6, 9001), np.pi * np.arange(50), [1e-200, np.inf, np.nan]])]),
         ("cos", [np.concatenate([np.linspace(-1e6, 1e6, 9001), np.pi * (np.arange(50) + 0.5), [np.inf, np.nan]])]),
         ("power", [a.ravel() for a in np.meshgrid([0, 1e-3, 0.7, 1, 3, -2, np.inf, np.nan], [0, 1, 2, -3, 0.4, -0.4])]),
     ],
 )
-def test_elementary_functions_are_right_to_rounding(name, arguments, monkeypatch):
-    monkeypatch.setattr(programs, "Unroller", lambda graph: Unroller(graph, elementary.BY_NAME))
+def test_elementary_functions_are_right_to_rounding(name, arguments):
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(*arguments)
     np.testing.assert_allclose(
-        natively(getattr(jnp, name), *arguments), expected, rtol=1e-14 if name == "power" else 7e-16
+        natively(getattr(jnp, name), *arguments, functions=elementary.BY_NAME),
+        expected,
+        rtol=1e-14 if name == "power" else 7e-16,
     )
 
 

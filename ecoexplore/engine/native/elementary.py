@@ -36,12 +36,25 @@ def _doubled(g: Graph, x: int, times: int) -> int:
     return g("mul", g("mul", x, g("power_of_two", half)), g("power_of_two", g("sub", times, half)))
 
 
-def exp(g: Graph, x: int) -> int:
-    """e to the x."""
+def _exponential_parts(g: Graph, x: int) -> tuple[int, int]:
+    """The whole number n and the small number s for which exp(x) = 2^n (1 + s)."""
     count, r = _reduced(g, g("min", g("max", x, LOWEST), HIGHEST), LOG_TWO)
     square = g("mul", r, r)
     even, odd = (_polynomial(g, square, [1 / math.factorial(k) for k in range(first, 14, 2)]) for first in (2, 3))
-    return _doubled(g, g("add", g("add", g("mul", g("add", g("mul", odd, r), even), square), r), 1.0), count)
+    return count, g("add", g("mul", g("add", g("mul", odd, r), even), square), r)
+
+
+def exp(g: Graph, x: int) -> int:
+    """e to the x."""
+    count, small = _exponential_parts(g, x)
+    return _doubled(g, g("add", small, 1.0), count)
+
+
+def expm1(g: Graph, x: int) -> int:
+    """exp(x) - 1, as 2^n s + (2^n - 1). Where 2^n alone could overflow, the 1 is far below rounding."""
+    count, small = _exponential_parts(g, x)
+    scale = _doubled(g, g.constant(1.0), count)
+    return g("select", g("lt", x, HIGHEST / 2), g("fma", scale, small, g("sub", scale, 1.0)), exp(g, x))
 
 
 def log(g: Graph, x: int) -> int:
@@ -55,13 +68,22 @@ def log(g: Graph, x: int) -> int:
     return g("select", g("lt", 0.0, x), result, g("select", g("eq", x, 0.0), -math.inf, math.nan))
 
 
+def log1p(g: Graph, x: int) -> int:
+    """log(1 + x), from the rounded sum and a first-order correction for what the rounding dropped."""
+    rounded = g("add", x, 1.0)
+    plain = log(g, rounded)
+    correction = g("div", g("sub", x, g("sub", rounded, 1.0)), rounded)
+    return g("select", g("lt", g("abs", plain), math.inf), g("add", plain, correction), plain)
+
+
 def _is_whole(g: Graph, x: int) -> int:
     return g("eq", g("floor", x), x)
 
 
 def power(g: Graph, x: int, y: int) -> int:
     """x to the y. Its relative error is that of rounding, times the logarithm of the result."""
-    size = exp(g, g("mul", y, log(g, g("abs", x))))
+    magnitude = g("abs", x)
+    size = g("select", g("eq", magnitude, 1.0), 1.0, exp(g, g("mul", y, log(g, magnitude))))
     signed = g("select", _is_whole(g, g("mul", y, 0.5)), size, g("neg", size))
     result = g("select", g("lt", x, 0.0), g("select", _is_whole(g, y), signed, math.nan), size)
     return g("select", g("eq", y, 0.0), 1.0, g("select", g("eq", y, 1.0), x, result))
@@ -88,4 +110,12 @@ def cos(g: Graph, x: int) -> int:
     return _sine(g, x, 1.0)
 
 
-BY_NAME: dict[str, Callable[..., int]] = {"exp": exp, "log": log, "pow": power, "sin": sin, "cos": cos}
+BY_NAME: dict[str, Callable[..., int]] = {
+    "exp": exp,
+    "expm1": expm1,
+    "log": log,
+    "log1p": log1p,
+    "pow": power,
+    "sin": sin,
+    "cos": cos,
+}

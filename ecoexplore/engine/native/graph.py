@@ -1,8 +1,10 @@
 """Arithmetic on single numbers, with no loops, in which each distinct operation occurs once."""
 
+import contextlib
+import contextvars
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,18 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 _LOGICAL = ("lt", "le", "eq", "ne", "and", "or", "xor")
 _COMMUTATIVE = ("add", "mul", "max", "min", "eq", "ne", "and", "or", "xor")
 
+_FOLDS_ZEROS = contextvars.ContextVar("folds_zeros", default=True)
+
+
+@contextlib.contextmanager
+def folding_zeros(allowed: bool) -> Iterator[None]:
+    """Say whether graphs that are begun within take 0 * x and 0 / x to be 0 (see `zeros.py`)."""
+    token = _FOLDS_ZEROS.set(allowed)
+    try:
+        yield
+    finally:
+        _FOLDS_ZEROS.reset(token)
+
 
 class Unsupported(Exception):
     """The function is too large, or does something that only XLA can compile."""
@@ -37,6 +51,7 @@ class Graph:
         self.logical: list[bool] = []
         self.values: dict[int, float | bool] = {}  # of the constants
         self._known: dict[tuple[Any, ...], int] = {}
+        self._folds_zeros = _FOLDS_ZEROS.get()
 
     def _node(self, key: tuple[Any, ...], logical: bool) -> int:
         node = self._known.setdefault(key, len(self.nodes))
@@ -74,19 +89,19 @@ class Graph:
         return self._node((name, *operands), self.logical[operands[1]] if name == "select" else name in _LOGICAL)
 
     def _simplified(self, name: str, operands: list[int], values: list[Any]) -> int | None:
-        """Zero times anything counts as zero, even times NaN, so that a sparse Jacobian costs only its entries."""
+        """Return a node that equals the operation and is simpler, or None."""
         first, last = values[0], values[-1]
         if name == "select":
             if first is not None:
                 return operands[1 if first else 2]
             return operands[1] if operands[1] == operands[2] else None
-        if name == "div" and first == 0:
+        if name == "div" and first == 0 and self._folds_zeros:
             return operands[0]
         if last is None:
             return self("neg", operands[1]) if name == "sub" and first == 0 else None
         if (name, last) in (("add", 0), ("sub", 0), ("mul", 1), ("div", 1), ("and", 1), ("or", 0), ("xor", 0)):
             return operands[0]
-        if (name, last) in (("mul", 0), ("and", 0), ("or", 1)):
+        if (name, last) in (("and", 0), ("or", 1)) or ((name, last) == ("mul", 0) and self._folds_zeros):
             return operands[1]
         if name == "div" and abs(math.frexp(last)[0]) == 0.5 and 1e-300 < abs(last) < 1e300:
             return self("mul", operands[0], 1 / last)  # which is exact for a power of two

@@ -1,7 +1,7 @@
 """JAX functions of one run as machine code for many. Both makers raise `Unsupported` for what only XLA can do."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,14 +11,15 @@ from ecoexplore.engine import cache
 from ecoexplore.engine.native import elementary, emitting
 from ecoexplore.engine.native.graph import Graph, Unsupported
 from ecoexplore.engine.native.linking import Linked, object_code, version
-from ecoexplore.engine.native.unrolling import Unroller
+from ecoexplore.engine.native.unrolling import Rule, Unroller
 from ecoexplore.engine.steppers import Arrays
 from ecoexplore.engine.table import Shapes, columns_by_name
 
 WIDEST_BLOCK = 2**13  # numbers of one run; the block is on the thread's stack
 
 
-def _inputs(graph: Graph, shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
+def inputs_of(graph: Graph, shapes: Sequence[tuple[int, ...]]) -> list[np.ndarray]:
+    """Add the inputs for arguments of these shapes to a graph, and return each argument as an array of nodes."""
     edges = np.cumsum([0, *map(math.prod, shapes)]).tolist()
     if edges[-1] > WIDEST_BLOCK:
         raise Unsupported("too many numbers")
@@ -53,7 +54,7 @@ def stepping(
 
     def written(name: str, function: Callable[[Arrays], Arrays]) -> str:
         graph = Graph()
-        given = dict(zip(names, _inputs(graph, [(*shape, 1) for _, shape in shapes])))
+        given = dict(zip(names, inputs_of(graph, [(*shape, 1) for _, shape in shapes])))
         given["one"] = np.array([graph.constant(1.0)])
         traced = jax.make_jaxpr(lambda *entries: [*map(function(dict(zip(names, entries))).get, carried)])
         found = Unroller(graph, elementary.BY_NAME)(
@@ -70,16 +71,21 @@ def stepping(
     return lambda table, rows: run(table, np.ascontiguousarray(rows, np.int64), len(rows))
 
 
-def mapping(function: Callable[..., Any], arguments: Sequence[np.ndarray]) -> Callable[..., Any]:
-    """The function over the first axis of arguments like these, which gives its pytree with that axis added."""
+def mapping(
+    function: Callable[..., Any], arguments: Sequence[np.ndarray], functions: Mapping[str, Rule] | None = None
+) -> Callable[..., Any]:
+    """The function over the first axis of arguments like these, which gives its pytree with that axis added.
+
+    `functions` replace those of the C library with the same names.
+    """
     if any(argument.dtype != np.float64 for argument in arguments):
         raise Unsupported("arguments that are not float64")
     graph, shapes = Graph(), [argument.shape[1:] for argument in arguments]
-    given = _inputs(graph, shapes)
+    given = inputs_of(graph, shapes)
     inputs = len(graph.nodes)
     traced, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*map(np.zeros, shapes))
     leaves, tree = jax.tree.flatten(result)
-    nodes = [node for array in Unroller(graph)(traced, *given) for node in array.ravel().tolist()]
+    nodes = [node for array in Unroller(graph, functions)(traced, *given) for node in array.ravel().tolist()]
     if inputs + len(nodes) > WIDEST_BLOCK:
         raise Unsupported("too many numbers")
     nodes = [graph("select", node, 1.0, 0.0) if graph.logical[node] else node for node in nodes]

@@ -11,19 +11,22 @@ import numpy as np
 
 from ecoexplore.engine.lanewise import factors
 from ecoexplore.engine.native.graph import MOST_OPERATIONS, Graph, Unsupported
+from ecoexplore.model.jaxprs import CALLS, called
+from ecoexplore.model.primitives import WRAPPING_PRODUCTS, gather_fill, is_understood
 
 Rule = Callable[..., int]
 
 # Left to the C library, which knows them by these names.
 LIBRARY = (
-    *("exp", "exp2", "expm1", "log", "log1p", "pow", "cbrt", "erf", "erfc", "sin", "cos", "tan"),
+    *("exp", "exp2", "expm1", "log", "log2", "log1p", "pow", "cbrt", "erf", "erfc", "sin", "cos", "tan"),
     *("asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "fmod"),
 )
 _DIRECT = ("add", "sub", "mul", "div", "neg", "abs", "max", "min", "sqrt", "floor", "ceil", "lt", "le", "eq", "ne")
 # Whole numbers are held as floats, which these treat alike.
 _ON_WHOLE_NUMBERS = ("add", "sub", "mul", "neg", "abs", "max", "min", "lt", "le", "gt", "ge", "eq", "ne")
 _AS_LOGIC = {"max": "or", "min": "and", "ne": "xor", "reduce_max": "reduce_or", "reduce_min": "reduce_and"}
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
+# Up to here a float holds every whole number.
+LARGEST_WHOLE = 2**53
 _REDUCTIONS = {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
 _REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
 # These only move their operands' entries about. JAX itself says how, by moving the nodes' numbers.
@@ -53,7 +56,11 @@ def _converted(g: Graph, x: int, source: Any, target: Any) -> int:
         return x if g.logical[x] else g("ne", x, 0.0)
     if g.logical[x]:
         return g("select", x, 1.0, 0.0)
-    return g("trunc", x) if target.kind != "f" and source.kind == "f" else x
+    if (source.kind == "f") == (target.kind == "f"):
+        return x
+    if source.kind == "f":  # XLA rounds towards zero, and stops at the ends of the range
+        x = g("min", g("max", g("trunc", x), float(np.iinfo(target).min)), float(np.iinfo(target).max))
+    return g("select", g("lt", 0.0, g("abs", x)), x, 0.0)  # no whole number is NaN or a negative zero
 
 
 class Unroller:
@@ -92,6 +99,8 @@ class Unroller:
         values = np.asarray(values)
         if values.dtype.kind not in "biuf":
             raise Unsupported(str(values.dtype))
+        if values.dtype.kind in "iu" and any(abs(value) > LARGEST_WHOLE for value in values.ravel().tolist()):
+            raise Unsupported("a whole number that no float holds")
         return np.array([self.graph.constant(value) for value in values.ravel().tolist()], int).reshape(values.shape)
 
     def __call__(self, closed: Any, *arguments: np.ndarray) -> list[np.ndarray]:
@@ -103,13 +112,26 @@ class Unroller:
             return self.constants(variable.val) if isinstance(variable, jex.Literal) else nodes[variable]
 
         for equation in jaxpr.eqns:
+            if not equation.outvars or not is_understood(equation):
+                raise Unsupported(equation.primitive.name)
             for variable in equation.outvars:
                 dtype, size = getattr(variable.aval, "dtype", None), getattr(variable.aval, "size", 0)
                 if dtype not in (np.float64, np.bool_, np.int64, np.int32) or size > MOST_OPERATIONS:
                     raise Unsupported(str(variable.aval))
             results = self._apply(equation, [read(variable) for variable in equation.invars])
             nodes.update(zip(equation.outvars, results if equation.primitive.multiple_results else [results]))
+            if equation.outvars[0].aval.dtype.kind == "i":
+                self._refuse_overflow(equation, nodes[equation.outvars[0]])
         return [read(variable) for variable in jaxpr.outvars]
+
+    def _refuse_overflow(self, equation: Any, nodes: np.ndarray) -> None:
+        """Refuse whole numbers that have left their range, where JAX wraps round, or that easily could."""
+        dtype = equation.outvars[0].aval.dtype
+        values = [self.graph.values.get(node) for node in nodes.ravel().tolist()]
+        if any(value is not None and abs(value) > min(np.iinfo(dtype).max, LARGEST_WHOLE) for value in values):
+            raise Unsupported("a whole number out of range")
+        if equation.primitive.name in WRAPPING_PRODUCTS and dtype != np.int64 and None in values:
+            raise Unsupported("a product of short whole numbers")
 
     def _each(self, rule: Rule, *operands: np.ndarray) -> np.ndarray:
         arrays = np.broadcast_arrays(*operands)
@@ -138,9 +160,11 @@ class Unroller:
             if unlike and name not in ("select_n", "pow"):
                 return self._evaluated(equation, operands, ())
             return self._each(self.rules[name], *operands)
-        if name in _CALLS:
-            return self(options.get("jaxpr") or options["call_jaxpr"], *operands)
+        if name in CALLS:
+            return self(called(equation), *operands)
         if name in _REDUCTIONS:
+            if (kinds == {"b"}) != (name in ("reduce_and", "reduce_or")):  # as an `or` of the bits of whole numbers
+                return self._evaluated(equation, operands, ())
             return self._reduced(_REDUCTIONS[name], operands[0], options["axes"], result.shape)
         if name in _MOVED:
             return self._evaluated(equation, operands, _MOVED[name])
@@ -148,13 +172,12 @@ class Unroller:
             case "integer_pow":
                 return self._each(lambda x: _whole_power(self.graph, x, options["y"]), *operands)
             case "convert_element_type":
-                source = equation.invars[0].aval.dtype
-                return self._each(lambda x: _converted(self.graph, x, source, result.dtype), *operands)
+                return self._as_type(operands[0], equation.invars[0].aval.dtype, result.dtype)
             case "iota":
                 return self.constants(np.indices(result.shape)[options["dimension"]])
             case "dot_general":
-                return self._product(*factors(operands, options["dimension_numbers"])).reshape(result.shape)
-            case "scatter-add":
+                return self._product(equation, operands).reshape(result.shape)
+            case "scatter-add" | "scatter-sub" if result.dtype == np.float64:
                 return self._scattered(equation, *operands)
             case "dynamic_slice":
                 return operands[0][self._window(operands[0], operands[1:], result.shape)]
@@ -178,12 +201,15 @@ class Unroller:
             nodes.astype(float) if at in moved else self._known(nodes).astype(variable.aval.dtype)
             for at, (nodes, variable) in enumerate(zip(operands, equation.invars))
         ]
-        options = equation.params | ({"fill_value": math.nan} if "fill_value" in equation.params else {})
+        options = equation.params | ({"fill_value": -1.0} if moved and "fill_value" in equation.params else {})
         with jax.ensure_compile_time_eval():
             found = np.asarray(equation.primitive.bind(*arrays, **options))
-        if np.isnan(found).any():
-            raise Unsupported("an index out of bounds")
-        return found.astype(int) if moved else self.constants(found)
+        if not moved:
+            return self.constants(found)
+        return np.where(found < 0, self.constants(gather_fill(equation)) if (found < 0).any() else 0, found).astype(int)
+
+    def _as_type(self, nodes: np.ndarray, source: Any, target: Any) -> np.ndarray:
+        return nodes if source == target else self._each(lambda x: _converted(self.graph, x, source, target), nodes)
 
     def _scattered(self, equation: Any, array: np.ndarray, indices: np.ndarray, added: np.ndarray) -> np.ndarray:
         """The transpose of adding at indices is a gather, which tells where each term goes."""
@@ -192,19 +218,32 @@ class Unroller:
         def scatter(terms: jax.Array) -> jax.Array:
             return equation.primitive.bind(np.zeros(array.shape), known, terms, **equation.params)
 
+        weights = 1.0 + np.arange(added.size).reshape(added.shape)
         with jax.ensure_compile_time_eval():
-            [places] = jax.vjp(scatter, np.zeros(added.shape))[1](1.0 + np.arange(array.size).reshape(array.shape))
+            sums, transposed = jax.vjp(scatter, weights)
+            [found] = transposed(1.0 + np.arange(array.size).reshape(array.shape))
+        places = np.abs(np.asarray(found)).astype(int).ravel()  # counted from 1, with 0 for a term that is dropped
+        if (np.bincount(places, weights.ravel(), array.size + 1)[1:] != np.abs(np.asarray(sums)).ravel()).any():
+            raise Unsupported("an index out of bounds, which the scatter drops and the gather clips")
+        operation = equation.primitive.name.removeprefix("scatter-")
         total = array.ravel().tolist()
-        for place, term in zip(np.asarray(places).astype(int).ravel().tolist(), added.ravel().tolist()):
+        for place, term in zip(places.tolist(), added.ravel().tolist()):
             if place:
-                total[place - 1] = self.graph("add", total[place - 1], term)
-        return np.array(total).reshape(array.shape)
+                total[place - 1] = self.graph(operation, total[place - 1], term)
+        return np.array(total, int).reshape(array.shape)
 
-    def _product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        total = self.constants(np.zeros((*left.shape[1:], right.shape[2])))
+    def _product(self, equation: Any, operands: Sequence[np.ndarray]) -> np.ndarray:
+        """A `dot_general`, whose operands may differ in type. On truth values it is an `or` of `and`s."""
+        dtype = equation.outvars[0].aval.dtype
+        if dtype.kind != "f" and any(variable.aval.dtype.kind == "f" for variable in equation.invars):
+            raise Unsupported("a product that is rounded")
+        alike = [self._as_type(nodes, each.aval.dtype, dtype) for nodes, each in zip(operands, equation.invars)]
+        left, right = factors(alike, equation.params["dimension_numbers"])
+        add, multiply = ("or", "and") if dtype.kind == "b" else ("add", "mul")
+        total = self.constants(np.zeros((*left.shape[1:], right.shape[2]), dtype))
         for a, b in zip(left, right):
             total = self._each(
-                lambda s, x, y: self.graph("add", s, self.graph("mul", x, y)), total, a[..., None], b[:, None]
+                lambda s, x, y: self.graph(add, s, self.graph(multiply, x, y)), total, a[..., None], b[:, None]
             )
         return total
 
