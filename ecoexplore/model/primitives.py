@@ -29,7 +29,7 @@ _PARAMETERS: dict[str, set[str]] = {
     "scatter": _SCATTER,
     "broadcast_in_dim": {"broadcast_dimensions", "shape"},
     "concatenate": {"dimension"},
-    "cond": {"branches"},
+    "cond": {"branches", "branches_platforms"},
     "convert_element_type": {"new_dtype"},
     "dot_general": {"dimension_numbers", "preferred_element_type"},
     "dynamic_slice": {"slice_sizes"},

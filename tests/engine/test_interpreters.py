@@ -75,7 +75,7 @@ WITHOUT_FORMULA = {
     "whole division": lambda y: y + (5 * y).astype(int) // 2,
     "bits": lambda y: y + lax.reduce_or((5 * y).astype(int), [0]) + ((5 * y).astype(int) & 6),
     "wrapping": lambda y: y + (9 * y).astype(np.int32) * np.int32(2**30),
-    "NaN as a whole number": lambda y: y + jnp.log(y).astype(int) * (y != 0),
+    "NaN as a whole number": lambda y: y + jnp.sqrt(9 * y).astype(int),
     "bytes": lambda y: y + (50 * y).astype(np.int8) * np.int8(7),
     "counted": lambda y: y + jnp.zeros(3, int).at[np.array([0, 0, 1])].add((y > 0).astype(int)),
     "apply where it varies": lambda y: y.at[jnp.argsort(y)[:2] // 2].apply(jnp.cos),
@@ -120,6 +120,12 @@ def random_function(random, depth):
 @pytest.mark.parametrize("seed", range(8))
 def test_random_expression_is_read_as_jax_reads_it(seed):
     assert_interpreters_agree(random_function(np.random.default_rng(seed), 4))
+
+
+def test_mask_hides_a_nan_as_it_does_under_jit():
+    model = model_of(lambda y: (y > 0) * jnp.log(y))
+    found = field.rates(model._equations, POINTS, np.zeros((len(POINTS), 0)))
+    np.testing.assert_allclose(found, np.log(np.where(POINTS > 0, POINTS, 1)))
 
 
 def test_model_that_applies_a_function_to_one_entry_has_its_equilibrium():

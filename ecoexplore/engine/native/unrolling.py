@@ -42,6 +42,15 @@ def _whole_power(g: Graph, x: int, y: int) -> int:
     return g("mul", half, x) if y % 2 else half
 
 
+def _times(g: Graph, x: int, y: int) -> int:
+    """As under XLA, a truth value that multiplies a number selects it, so that `(x > 0) * log(x)` is never NaN."""
+    for mask, other in ((x, y), (y, x)):
+        name, *operands = g.nodes[mask]
+        if name == "select" and [g.values.get(case) for case in operands[1:]] == [1.0, 0.0]:
+            return g("select", operands[0], other, 0.0)
+    return g("mul", x, y)
+
+
 def _select(g: Graph, which: int, *cases: int) -> int:
     if g.logical[which]:
         return g("select", which, cases[-1], cases[0])
@@ -79,6 +88,7 @@ class Unroller:
 
         self.rules: dict[str, Rule] = rules | {
             "add_any": rules["add"],
+            "mul": functools.partial(_times, g),
             "rem": rules["fmod"],
             "pow": power,
             "gt": lambda x, y: g("lt", y, x),
