@@ -29,6 +29,8 @@ LEAST_INFLOW = 1e-9
 ABSENT = -1e300
 # The most that a logarithm may rise in one step, so that a stand-in stays negligible throughout.
 LONGEST_RISE = 30.0
+# A stand-in falls no further than this within a step. Beyond it the approximation of exp would rise again.
+LONGEST_FALL = 300.0
 
 
 def stand_in(u: Any, tiny: Any, xp: Any = np) -> Any:
@@ -81,7 +83,7 @@ def falls_ever_faster(
 
 def _growth(x: jax.Array) -> jax.Array:
     """exp(x) to 1e-13 for |x| < 8, and to 1e-8 up to LONGEST_RISE: a Padé approximant, squared six times."""
-    r = x * (1 / 64)
+    r = jnp.maximum(x, -LONGEST_FALL) * (1 / 64)
     s = r * r
     even, odd = 1 + s * (3 / 28 + s * (1 / 1680)), r * (1 / 2 + s * (1 / 84))
     return jax.lax.integer_pow((even + odd) / (even - odd), 64)
