@@ -11,15 +11,15 @@ import jax
 import numpy as np
 
 from ecoexplore.engine.cache import package_hash
-from ecoexplore.engine.lanes import Variant
+from ecoexplore.engine.lanes import Observer, Variant
 from ecoexplore.model.equations import Equations
 
 
 @functools.cache
-def _source_hash(observer_type: type) -> str:
+def _source_hash(observer: Observer) -> str:
     """Hash the package, and the files that define an observer, which may lie outside it."""
     digest = hashlib.sha256(f"{package_hash()}{metadata.version('diffrax')}".encode())
-    for base in observer_type.__mro__[:-1]:
+    for base in type(observer).__mro__[:-1]:
         digest.update(Path(inspect.getfile(base)).read_bytes())
     return digest.hexdigest()
 
@@ -28,7 +28,7 @@ def stepping_identity(equations: Equations, variant: Variant) -> str | None:
     """Return a text that covers all that the kernel computes, or None if the kernel must not be kept on disk."""
     if equations.fingerprint is None:
         return None
-    return f"{equations.fingerprint}{variant!r}{_coefficients(variant.solver)}{_source_hash(type(variant.observer))}"
+    return f"{equations.fingerprint}{variant!r}{_coefficients(variant.solver)}{_source_hash(variant.observer)}"
 
 
 def _coefficients(solver: Any) -> str:

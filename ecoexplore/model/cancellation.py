@@ -104,8 +104,9 @@ class _Rewriter:
     def _value(self, step: Step, operands: list[Monomial]) -> Monomial | None:
         """Return the result of an arithmetic step as a monomial, or None for any other step."""
         function = self.expander.function
-        if step.name == "pow" and np.ndim(exponent := self.program.constants.get(step.operands[1], [])) == 0:
-            return function(jnp.power, operands[0], Monomial(float(exponent)))  # type: ignore[arg-type]
+        exponent = self.program.constants.get(step.operands[1]) if step.name == "pow" else None
+        if exponent is not None and exponent.ndim == 0:  # which may be a whole number
+            return function(jnp.power, operands[0], Monomial(float(exponent)))
         if any(self.program.types[variable].dtype != np.float64 for variable in step.operands):
             return None
         match step.name:

@@ -125,7 +125,7 @@ class Algebra:
         terms = [*self._terms(first), *self._terms(second)]
         operands = tuple(sorted((first, second), key=_order))
         shape = self.shape(*operands)
-        key = (jnp.add, tuple(sorted(terms, key=_order)))
+        key = ("sum", tuple(sorted(terms, key=_order)))
         total = self.atom(key, Atom(jnp.add, operands, shape, self.dependence(*operands)))
         if len(terms) <= MOST_TERMS:
             self._sums[total.powers] = terms

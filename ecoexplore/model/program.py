@@ -26,7 +26,7 @@ from ecoexplore.model.scatter_apply import as_selection, is_scatter_apply
 # Custom derivative rules are traced to this order at once. Normal forms take third derivatives, and nothing more.
 FROZEN_ORDERS = 3
 # These calls stay whole. A remainder is one operation to a reader, and `signbit` is written anew for each precision.
-WHOLE_FUNCTIONS = {"remainder": jnp.remainder, "signbit": jnp.signbit}
+WHOLE_FUNCTIONS: dict[str, Callable[..., Any]] = {"remainder": jnp.remainder, "signbit": jnp.signbit}
 
 
 class ArrayType(NamedTuple):
