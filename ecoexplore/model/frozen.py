@@ -170,7 +170,9 @@ def _changed(signature: Signature, purpose: str) -> InputValueError:
 
 
 def _probes(program: Program) -> np.ndarray | None:
-    """Return the values at fixed random points, or None if the program fails there, as a user's callback may."""
+    """Return the values at fixed random points, or None if the program fails there or might never end."""
+    if any(step.name == "while" for part in program.parts(0) for step in part.steps):
+        return None
     random = np.random.default_rng(0)
     shapes = [argument.shape for argument in program.types[: program.arity]]
     points = [[10 ** random.uniform(-DECADES, DECADES, shape) for shape in shapes] for _ in range(PROBES)]
@@ -218,7 +220,8 @@ def _restored_program(source: Callable[..., Any], signature: Signature, record: 
                 if _agree(_probes(program), record.probes) and _differentiates(program):
                     return program
     program = _traced(source, signature)
-    if (same_jax and program.digest() != record.digest) or not _agree(_probes(program), record.probes):
+    is_comparable = program.digest() == record.digest if same_jax else record.probes is not None
+    if not is_comparable or not _agree(_probes(program), record.probes):
         raise _changed(signature, "in this process")
     return program
 

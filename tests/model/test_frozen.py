@@ -207,6 +207,15 @@ def test_what_must_be_traced_again_is_refused_after_a_change_and_only_then():
             route()
 
 
+def doubled_until_one(t, y, p):
+    """It ends only if `r` is a power of two."""
+    return -y * jax.lax.while_loop(lambda x: x != 1, lambda x: jnp.where(x > 1, x / 2, 2 * x), p["r"])
+
+
+def test_pickling_runs_no_loop_at_values_that_the_user_never_gave():
+    assert elsewhere(pickle.dumps(build(doubled_until_one)))._equations.field(0.0, jnp.ones(1), {"r": 4.0}) == -1
+
+
 def test_pickle_from_another_version_of_jax_is_checked_by_its_values(monkeypatch):
     packed = pickle.dumps(build())
     monkeypatch.setattr(jax, "__version__", "0.0")
