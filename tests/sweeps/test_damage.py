@@ -14,12 +14,13 @@ import ecoexplore as eco
 from ecoexplore.cli import main
 from ecoexplore.sweeps import gathering, ledger, runs, sweeping
 
-SQUARE = {"a": np.linspace(0.45, 1.65, 12), "b": np.linspace(0.45, 1.65, 12)}
+# No cell is near a = 1 or b = 1, where runs settle slowly.
+SQUARE = dict.fromkeys("ab", np.r_[np.linspace(0.3, 0.6, 6), np.linspace(1.5, 2, 6)])
 CALLS = {
     "plain": lambda **store: eco.sweep(COMPETITION, SQUARE, **store),
     "starts": lambda **store: eco.sweep(COMPETITION, SQUARE, starts=4, **store),
     "refine": lambda **store: eco.sweep(COMPETITION, SQUARE, refine=True, **store),
-    "classify": lambda **store: eco.classify(COMPETITION, {"a": np.linspace(0.5, 0.9, 100)}, **store),
+    "classify": lambda **store: eco.classify(COMPETITION, {"a": np.linspace(0.3, 0.6, 100)}, **store),
     "sensitivity": lambda **store: eco.sensitivity(MODEL, {"K": [0.9, 1.0]}, **store),
 }
 
@@ -124,10 +125,10 @@ def test_plot_refuses_a_slice_with_damage_and_draws_one_without(copy_of, tmp_pat
     store, _ = copy_of("plain")
     delete(store / "survives/c/1/0/0")
     command = ["plot", str(store), "-o", str(tmp_path / "map.png")]
-    assert main(command) == main([*command, "--at", "a=1.65"]) == 2
+    assert main(command) == main([*command, "--at", "a=2"]) == 2
     assert capsys.readouterr().err.count("survives/c/1/0/0 is missing") == 2
     assert not (tmp_path / "map.png").exists()
-    assert main([*command, "--at", "a=0.45"]) == 0
+    assert main([*command, "--at", "a=0.3"]) == 0
 
 
 def test_damage_in_an_unfinished_store_is_repaired(copy_of, tmp_path, monkeypatch):
