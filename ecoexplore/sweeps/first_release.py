@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 
 from ecoexplore.results.names import RESERVED
-from ecoexplore.sweeps import recognition
+from ecoexplore.sweeps import ledger, recognition
 from ecoexplore.sweeps.chunk_files import Tile, chunk_key, decoded
 from ecoexplore.sweeps.journal import FINISHED, METADATA, Journal
 from ecoexplore.sweeps.sheets import GROWING
@@ -48,6 +48,8 @@ def layout_faults(journal: Journal) -> dict[str, str]:
         "parameter": sweep["setting"].get("parameters"),
     }
     faults = {}
+    if not read_document(journal.root / ledger.FOLDER / METADATA_FILE):
+        faults[f"{ledger.FOLDER}/{METADATA_FILE}"] = "is missing or unreadable"
     for name, array in metadata.arrays.items():
         own = read_document(journal.root / name / METADATA_FILE)
         # A writer that was killed may have changed an array's own metadata and not yet the root's copy.

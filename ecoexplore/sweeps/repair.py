@@ -138,8 +138,8 @@ def _fit_metadata_to_chunks(journal: Journal, metadata: Metadata, variables: Var
     if lacking:
         warnings.warn(
             f"The store {str(journal.root)!r} was begun by an earlier release, which did not compute "
-            f"{', '.join(lacking)}. Its finished cells are kept, and hold NaN, 0 or False there. "
-            "To compute every cell with this release, name a new store.",
+            f"{', '.join(lacking)}. Its finished cells hold NaN, 0 or False there, and keep that release's labels, "
+            "which may differ from this one's. To compute every cell with this release, name a new store.",
             stacklevel=2,
         )
     if metadata.files() != before:

@@ -197,6 +197,7 @@ def released(tmp_path):
         ("state/c/0", cut),
         ("status", delete),
         ("zarr.json", cut),
+        ("ledger/zarr.json", empty),
     ],
 )
 def test_damage_in_a_store_without_checksums_is_named_and_repaired(released, path, harm, capsys):
