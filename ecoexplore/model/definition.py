@@ -160,9 +160,11 @@ class Model:
     @property
     def derived(self) -> dict[str, Any]:
         """The present values of the parameters that follow from others."""
-        with jax.enable_x64(True):
-            values = self._equations.values(self._vector)
-            return {name: np.asarray(values[name], float)[()] for name in self._equations.source.derived}
+        rules: Mapping[str, Any] = self._equations.source.derived
+        values = self.parameters
+        for name, rule in rules.items():
+            values[name] = rule.for_users(values)
+        return {name: values[name] for name in rules}
 
     @property
     def initial(self) -> np.ndarray:

@@ -86,8 +86,10 @@ class FrozenFunction:
         """Evaluate the function as arithmetic on these arguments would: in float64, unless one is a JAX array."""
         if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments)):
             return self(*arguments)
+        operands = self._operands(arguments, np)
+        results = None if operands is None else self._accurate_program.in_numpy(*operands)
         with jax.enable_x64(True):
-            return np.asarray(self(*arguments))[()]
+            return np.array(self(*arguments) if results is None else results[0])[()]
 
     @functools.cached_property
     def _accurate_program(self) -> Program:
@@ -96,17 +98,23 @@ class FrozenFunction:
 
     def evaluate(self, program: Program, arguments: Sequence[Any]) -> jax.Array:
         """Evaluate one form of the function's program on `(t, y, p)` or `(p)`."""
-        *leading, values = arguments
-        names = list(self.signature.parameters)
-        operands: list[Any] = [None] * program.arity
-        for position in self._used:
-            given = leading[position] if position < len(leading) else values[names[position - len(leading)]]
-            operands[position] = jnp.asarray(given, float)
-        if any(operands[position].shape != program.types[position].shape for position in self._used):
+        operands = self._operands(arguments, jnp)
+        if operands is None:
             return jnp.asarray(self.unchanged_source("for arguments of other shapes")(*arguments))
         if not self._runs_in_float32 and jnp.result_type(float) != np.float64:
             return self.signature.to_array(self.unchanged_source("in float32")(*arguments))
         return program(*operands)[0]
+
+    def _operands(self, arguments: Sequence[Any], xp: Any) -> list[Any] | None:
+        """Return the program's arguments as arrays of that library, or None if one has another shape than it had."""
+        *leading, values = arguments
+        names = list(self.signature.parameters)
+        operands: list[Any] = [None] * self.program.arity
+        for position in sorted(self._used):
+            given = leading[position] if position < len(leading) else values[names[position - len(leading)]]
+            operands[position] = xp.asarray(given, float)
+        fits = all(operands[position].shape == self.program.types[position].shape for position in self._used)
+        return operands if fits else None
 
     def unchanged_source(self, purpose: str) -> Callable[..., Any]:
         """Return the user's own function, or refuse if it no longer computes what it did."""

@@ -27,6 +27,16 @@ from ecoexplore.model.scatter_apply import as_selection, is_scatter_apply
 FROZEN_ORDERS = 3
 # These calls stay whole. A remainder is one operation to a reader, and `signbit` is written anew for each precision.
 WHOLE_FUNCTIONS: dict[str, Callable[..., Any]] = {"remainder": jnp.remainder, "signbit": jnp.signbit}
+# The usual rule for a derived parameter needs no more than these, and NumPy runs them without compiling anything.
+_IN_NUMPY: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("abs", "exp", "log", "pow", "sqrt", "square")},
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "integer_pow": np.power,
+}
 
 
 class ArrayType(NamedTuple):
@@ -107,6 +117,17 @@ class Program:
         for step in self.steps:
             values.update(zip(step.results, self.apply(step, [values[variable] for variable in step.operands])))
         return [jnp.asarray(values[variable]) for variable in self.results]
+
+    def in_numpy(self, *arguments: Any) -> list[Any] | None:
+        """Evaluate the results in float64 without JAX, or return None if a step is more than plain arithmetic."""
+        values = dict(enumerate(arguments)) | self.constants
+        for step in self.steps:
+            if step.function or step.name not in _IN_NUMPY or self.types[step.results[0]].dtype != np.float64:
+                return None
+            exponent = [step.options["y"]] if step.name == "integer_pow" else []
+            with np.errstate(all="ignore"):
+                values[step.results[0]] = _IN_NUMPY[step.name](*(values[each] for each in step.operands), *exponent)
+        return [values[variable] for variable in self.results]
 
     def apply(self, step: Step, operands: Sequence[Any]) -> Sequence[Any]:
         """Evaluate one step."""

@@ -89,6 +89,12 @@ def test_copies_keep_the_equations_that_the_model_was_built_with(f, route):
     assert other.observables["crop"](0.0, [0.1], other.parameters) == 0.2
 
 
+def test_derived_values_are_the_same_by_numpy_and_by_jax():
+    model = build().with_derived(v=lambda p: jnp.sqrt(p["u"] ** 3 - p["r"]) / 2.0 ** -p["r"])
+    other = build().with_derived(v=lambda p: jnp.hypot(p["u"], 24**0.5))
+    assert model.derived["v"] == pytest.approx(28**0.5, rel=1e-15) == other.derived["v"]
+
+
 def test_a_model_built_after_the_change_sees_it():
     build(looked_up)
     change()
