@@ -34,6 +34,8 @@ HUGE = 1e30  # an eigenvalue beyond this is infinite, as that of sqrt(x) at 0
 AT_END = 1e-6  # a vertex within this fraction of the range from one of its ends has reached that end
 REMAINING = 3.0  # times the slope; it would be 1 for an exact exponential, and is 2 under a square root
 VERTEX_ERROR = 1e-12  # what the corrector leaves: the square of its tolerance, times a large curvature
+SHORT_MOVES = np.array([1.3e-5, 2.9e-5, 4.7e-5])  # the trapezoidal rule errs by their cubes, below VERTEX_ERROR
+NOISE_MARGIN = 30.0  # since a few samples of a rounding error may all be small
 DRAWN_SLOPE = 1e-7  # the part of an asymptote that is steeper than this is left out of the result
 
 
@@ -90,7 +92,28 @@ class EquilibriumCurves(Problem):
         terms = np.abs(jacobians * stretch[:, None] / stretch[..., None])
         terms = np.where(present[:, None] & present[..., None] & (terms < HUGE), terms, 0.0)
         noise = np.maximum(ROUNDING * size, VERTEX_ERROR * terms.max(axis=(1, 2), initial=0.0)[:, None])
+        rows = np.flatnonzero(self.slope(points) < self.flat_slope)
+        if len(rows):
+            noise[rows, 0] = np.fmax(noise[rows, 0], NOISE_MARGIN * self._rounding(points[rows]))
         return found, np.broadcast_to(noise, found.shape)
+
+    def _rounding(self, points: Points) -> np.ndarray:
+        """The measured rounding error of the residuals, which a vertex passes on to its eigenvalues.
+
+        It is what the trapezoidal rule leaves of their change over a short move. Of two opposite directions the
+        better counts, since the other may cross a corner.
+        """
+        direction = np.r_[np.sin(1.0 + 2.4 * np.arange(self.size) ** 2), 0.0]
+        moves = np.r_[0.0, SHORT_MOVES, -SHORT_MOVES][:, None] * direction
+        present = np.c_[points.context[:, : self.size], np.zeros(len(points))]
+        shifts = moves[:, None] * present
+        x = (points.x + shifts).reshape(-1, self.size + 1)
+        residual, jacobian = self.system(x, x, np.tile(points.context, (len(moves), 1)))
+        residual = residual.reshape(len(moves), len(points), self.size)
+        jacobian = jacobian.reshape(*residual.shape, self.size + 1)
+        change = np.einsum("smij,smj->smi", (jacobian + jacobian[0]) / 2, shifts)
+        error = np.abs(residual - residual[0] - change)[1:].max(axis=2)
+        return error.reshape(2, len(SHORT_MOVES), -1).max(axis=1).min(axis=0)
 
     def tests(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Real parts. Unlike determinants they show two eigenvalues that cross at once, and no neutral saddle."""
@@ -289,14 +312,14 @@ def _branch(problem: EquilibriumCurves, curve: Points, reasons: np.ndarray, cros
 
 
 def _extend_stability(problem: EquilibriumCurves, points: Points, vertices: Vertices) -> None:
-    """Where a branch runs into an end of the range, let vertices of unknown stability take that of the last known.
+    """On an asymptote or at an end of the range, let the last vertices of unknown stability take the last known.
 
     A model is often degenerate there, as when a rate is 0. The leading eigenvalue is then rounding error.
     """
     known = np.flatnonzero(np.abs(vertices.leading) > problem.spectrum(points)[1][:, 0])
     if not len(known):
         return
-    at_end = ~inside(problem, points.x, -AT_END)
+    at_end = ~inside(problem, points.x, -AT_END) | (problem.slope(points) < problem.flat_slope)
     for tail, last in ((np.s_[: known[0]], known[0]), (np.s_[known[-1] + 1 :], known[-1])):
         vertices.stable[tail] |= at_end[tail] & vertices.stable[last]
 

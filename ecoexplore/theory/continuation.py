@@ -24,12 +24,11 @@ FIRST_TRIES = 20  # and these take the first step down to the shortest
 # The lengths at which the curve is sought beyond a corner, shortest first. The longer ones clear the width over
 # which finite differences smear a corner.
 CORNER_STEPS = np.array([2e-6, 2e-5, 2e-4, 2e-3])
-# A curve may be on an asymptote once its slope has stayed below FLAT_SLOPE for FLAT_LENGTH, which a fold's does not.
-FLAT_SLOPE = 1e-2
-FLAT_LENGTH = 1.0
 # On an asymptote the slope is about the distance that the parameters have left to go, and so is the critical
 # eigenvalue. An error of this fraction of it leaves a wide margin before that eigenvalue takes the wrong sign.
 RESOLUTION = 3e-3
+SLOPE_RESOLUTION = 0.05  # the same for the slope itself, whose sign marks a fold or a cusp
+BESIDE = np.array([0.0031, 0.0057, 0.0083])  # fractions of an arc, so short that its curvature does not count
 
 # Why a curve ends.
 RUNNING, BOUND, CLOSED, ASYMPTOTE, FINISHED, STALLED, TOO_LONG = range(7)
@@ -58,6 +57,10 @@ class Problem(abc.ABC):
     # A curve ends once its parameters have stood still (a slope under `idle_slope`) for `idle_length`: it is then
     # an asymptote, such as a population on its way to zero in log coordinates.
     idle_slope, idle_length = 1e-8, 4.0
+    # Once its slope has stayed under `flat_slope` for `flat_length`, which a fold's does not, a curve may be on an
+    # asymptote. It then ends as soon as its error is no longer small beside its slope.
+    flat_slope = 1e-2
+    flat_length = 1.0
     # Where the determinant heads for zero or changes sign, there is a branch point or a narrow gap between two
     # curves. Steps shrink to this length there, which tells the two apart and keeps to the same curve.
     crossing_step = np.inf
@@ -80,6 +83,10 @@ class Problem(abc.ABC):
     def finished(self, before: Points, after: Points) -> np.ndarray:
         """Whether each curve should end after this step."""
         return np.zeros(len(after), bool)
+
+    def exhausted(self) -> bool:
+        """Whether the budget of work is spent, so that a rejected step is not tried again."""
+        return False
 
     def slope(self, points: Points) -> np.ndarray:
         """How fast the parameters change along the curve, from 0 to 1."""
@@ -261,20 +268,25 @@ def _is_resolved(problem: Problem, old: Points, new: Points) -> np.ndarray:
 
     Near a face, a rate per head such as (1 - exp(-x)) / x is mostly rounding error. Near a pole, Newton's step is
     as short as the distance to the pole, whatever the residual. Either way the corrector reports convergence. So the
-    error is measured, as Newton's step from a few points on the tangent just behind the vertex.
+    error is measured at a few points on the tangent beside the vertex: as Newton's step, and as the scatter of the
+    tangents. One clean side suffices, since the other may lie beyond a corner.
     """
-    behind = np.array([0.0031, 0.0057, 0.0083])  # fractions of the arc, so short that its curvature does not count
-    rows = np.repeat(np.arange(len(new)), len(behind))
+    offsets = np.concatenate([-BESIDE, BESIDE])
+    rows = np.repeat(np.arange(len(new)), len(offsets))
     weights = problem.weights(new.x)[rows]
-    distance = np.tile(behind, len(new)) * np.minimum(_length((new.x - old.x)[rows] * weights), 1.0)
-    x = new.x[rows] - distance[:, None] * new.tangent[rows]
+    distance = np.tile(offsets, len(new)) * np.minimum(_length((new.x - old.x)[rows] * weights), 1.0)
+    x = new.x[rows] + distance[:, None] * new.tangent[rows]
+    direction = new.tangent[rows] * weights
     residual, jacobian = problem.system(x, x, new.context[rows])
-    matrix, sizes = _bordered(jacobian, weights, new.tangent[rows] * weights)
+    matrix, sizes = _bordered(jacobian, weights, direction)
     step = least_squares(matrix, np.c_[residual / sizes, np.zeros(len(x))], problem.rank_tolerance)[0]
+    tangent = least_squares(matrix, np.c_[np.zeros_like(residual), np.ones(len(x))], problem.rank_tolerance)[0]
     free = len(problem.low)
+    slope = np.maximum(problem.slope(old), problem.slope(new))[rows]
     rounding = 1e-13 * (1 + _length((x * weights)[:, -free:]))
-    allowed = RESOLUTION * np.maximum(problem.slope(old), problem.slope(new))[rows] + rounding
-    return (_length(step[:, -free:]) <= allowed).reshape(len(new), -1).all(axis=1)
+    clean = _length(step[:, -free:]) <= RESOLUTION * slope + rounding
+    clean &= _length((tangent - direction)[:, -free:]) <= SLOPE_RESOLUTION * slope + rounding
+    return clean.reshape(len(new), 2, -1).all(axis=2).any(axis=1)
 
 
 @dataclass
@@ -285,8 +297,8 @@ class _Front(Batch):
     step: np.ndarray
     bend: np.ndarray  # the derivative of the tangent along the curve
     determinant: np.ndarray  # 0 before the first step
-    flat: np.ndarray  # the length for which the slope has been below FLAT_SLOPE
-    idle: np.ndarray  # the same for the problem's `idle_slope`
+    flat: np.ndarray  # the length for which the slope has been below the problem's `flat_slope`
+    idle: np.ndarray  # the same for its `idle_slope`
     taken: np.ndarray  # the number of accepted steps
     ending: np.ndarray
 
@@ -328,9 +340,11 @@ def _attempt(problem: Problem, front: _Front) -> _Trial:
     front.step = np.where(accepted, front.step, 0.35 * np.minimum(front.step, predicted))
     front.bend[~accepted] = 0.0
     front.ending[~accepted & ~(front.step >= problem.shortest)] = STALLED  # as is a step that is NaN
+    if problem.exhausted():
+        front.ending[~accepted] = TOO_LONG
     front.ending[at_bound] = BOUND
 
-    rows = np.flatnonzero(accepted & (front.flat > FLAT_LENGTH) & np.isfinite(problem.idle_length))
+    rows = np.flatnonzero(accepted & (front.flat > problem.flat_length))
     if len(rows):
         lost = rows[~_is_resolved(problem, old[rows], new[rows])]
         accepted[lost] = False
@@ -373,7 +387,7 @@ def _advanced(problem: Problem, front: _Front, trial: _Trial, seeds: Points) -> 
     # A tangent is only as exact as the corrector's tolerance, and the vertices are far more so.
     chord = _length(((new.x - old.x) * weights)[:, -len(problem.low) :]) / length
     idle = np.where(np.fmin(slope, chord) < problem.idle_slope, front.idle + length, 0.0)
-    flat = np.where(slope < FLAT_SLOPE, front.flat + length, 0.0)
+    flat = np.where(slope < problem.flat_slope, front.flat + length, 0.0)
     taken = front.taken + 1
     reasons = {
         CLOSED: closed,

@@ -50,7 +50,7 @@ class CycleCurves(Problem):
     tolerance, shortest, turn = 2e-6, 1e-6, 0.22
     rank_tolerance = 1e-100  # a long cycle's matrix is ill-conditioned but regular, and its SVD is slow
     rough_step = 1e-4  # the flow smooths the corners of the rates, but its derivative is then inexact
-    idle_length = np.inf  # a canard explosion is vertical, and no end
+    idle_length = flat_length = np.inf  # a canard explosion is vertical, and no end
 
     def __init__(self, family: Family, axes: list[int], settings: Settings, nodes: int = MOST_NODES) -> None:
         self.family, self.axes, self.settings = family, axes, settings._replace(rtol=RTOL)
@@ -215,6 +215,9 @@ class CycleCurves(Problem):
     def finished(self, before: Points, after: Points) -> np.ndarray:
         self.usual_steps, self._latest_steps = max(self._latest_steps, 0.9 * self.usual_steps), 0.0
         return self.endings(before, after) != ""
+
+    def exhausted(self) -> bool:
+        return self.budget < 0
 
     def endings(self, before: Points, after: Points) -> np.ndarray:
         """Why each branch ends after this step, or an empty word."""

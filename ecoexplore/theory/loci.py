@@ -44,6 +44,9 @@ class Loci(Problem):
     """
 
     idle_slope, idle_length = 3e-4, 1.5  # differences lose their digits further out
+    # Differences magnify the rounding error of the rates so much that it can swamp the tangent early.
+    flat_slope = 0.2
+    flat_length = 0.0
 
     def __init__(self, family: Family, kind: str) -> None:
         self.family, self.kind, self.size = family, kind, family.size

@@ -199,3 +199,17 @@ def test_a_table_from_zero_starts_with_the_prey_alone():
     ds = eco.intervals(ROSENZWEIG, "K", (0, 1))
     assert ds.words.values.tolist() == ["equilibrium: prey", "equilibrium: prey, predator"]
     np.testing.assert_allclose(ds.low, [0, 8 / 17])
+
+
+def test_a_fold_whose_rate_cancels_meets_the_face_without_a_cusp():
+    model = model_of(lambda t, u, p, k: [3 * u * (1 - u) - p * (1 - 1 / (1 + k * u))], [0.5], p=1.0, k=2.0)
+    ds = eco.boundaries(model, {"p": (0, 4), "k": (0, 5)}, cycles=False)
+    assert ds["type"].values.tolist() == ["transcritical", "saddle-node"] and ds.sizes["point"] == 0
+    np.testing.assert_allclose(ds.p, [3 / ds.k[0], 0.75 * (1 + 1 / ds.k[1]) ** 2], rtol=1e-6)
+
+
+def test_ivlevs_response_that_cancels_gives_no_hopf_point_as_mortality_vanishes():
+    model = model_of(lambda t, x, y, m: [x * (1 - x) - y * (1 - 2**-x), y * (1 - 2**-x - m)], [0.5, 0.5], m=0.3)
+    ds = equilibrium_diagram(model, "m", (0, 1))
+    assert_points(ds, [("transcritical", 0.5)])
+    assert (ds.branch_stable | ds.branch_value.isnull())[ds.branch_present.all("state")].all()
