@@ -36,7 +36,7 @@ def normal(
     """For one point of `bifurcations` along direction `own`. It is NaN where a direction ends the bifurcation."""
     kind, y, present = point["type"].item(), point["location"].values[None], point["present"].values
     absent = ~present & equations.positive
-    if point["detail"].item() == CORNER:
+    if kind == "saddle-node" and point["detail"].item() == CORNER:
         found = _of_corner(equations, case, columns, own, y)
     elif kind in ("saddle-node", "hopf", "transcritical", "pitchfork"):
         found = _of_equilibrium(equations, case, columns, own, kind, y, np.nan_to_num(point["frequency"].item()))

@@ -53,8 +53,8 @@ def tipping(
     On (`parameter`, `side`) are its `type`, its `value`, and its `distance`, |ln(value / present value)|. The type is
     "none" if the attractor lasts to the end of the range, and "unknown" if its branch was lost. `d_value` and
     `elasticity_value` say how that value moves with each other parameter, along `by`. `detail` is as in
-    `bifurcations`. The `nearest_…` variables
-    describe the least distance, and `direction` is the unit vector of relative changes that leads there fastest.
+    `bifurcations`. The `nearest_…` variables describe the least distance, and `direction` is the unit vector of
+    relative changes that leads there fastest.
 
     >>> import ecoexplore as eco
     >>> ds = eco.tipping(eco.load_model("rosenzweig_macarthur").with_parameters(K=1.5), parameters=["K"])

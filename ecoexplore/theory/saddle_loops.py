@@ -63,10 +63,11 @@ def _sampled(problem: CycleCurves, point: Points) -> _Orbit:
     interval = np.repeat(cycle.durations[0], SAMPLES) / SAMPLES
     times = interval * np.tile(np.arange(SAMPLES) + 0.5, problem.nodes)
     p = np.repeat(problem.family.parameters(cycle.values), len(u), axis=0)
-    options = {"log": np.full(len(u), problem.positive), "limit": np.full(len(u), SEGMENT_STEPS)}
-    u = u + shoot(equations, u[:, None], times, p, problem.settings, **options).gap[:, 0]
+    log = np.full(len(u), problem.positive)
+    limit = np.full(len(u), SEGMENT_STEPS)
+    u = u + shoot(equations, u[:, None], times, p, problem.settings, log=log, limit=limit).gap[:, 0]
     arrived = ~np.isnan(u).any(axis=1)
-    return _Orbit(evaluable(equations, u[arrived]), interval[arrived], p[arrived])
+    return _Orbit(evaluable(equations, u[arrived], p[arrived]), interval[arrived], p[arrived])
 
 
 def _saddles(problem: CycleCurves, orbit: _Orbit, sizes: np.ndarray) -> np.ndarray:
