@@ -107,11 +107,12 @@ def _reduced(equations: Equations, dropped: np.ndarray) -> Reduction:
     observables: dict[str, Any] = {}
     for position in np.flatnonzero(kept):
         name = equations.observables[position]
-        observables[f"observable {name}"] = functools.partial(_without, source.observables[name], dropped, ...)
+        observables[name] = functools.partial(_without, source.observables[name], dropped, ...)
     for position in np.flatnonzero(dropped):
-        observables[f"rate of {equations.states[position]}"] = functools.partial(
-            _without, equations.field, dropped, position
-        )
+        name = f"rate of {equations.states[position]}"
+        while name in equations.observables:
+            name += "_"
+        observables[name] = functools.partial(_without, equations.field, dropped, position)
     field = functools.partial(_without, equations.field, dropped, np.flatnonzero(~dropped).tolist())
     states = tuple(name for name, gone in zip(equations.states, dropped) if not gone)
     return Reduction(Equations(source._replace(field=field, states=states, observables=observables)), dropped, kept)

@@ -45,6 +45,10 @@ Effort = Annotated[
     float | None,
     typer.Option("--effort", metavar="X", help="Multiply each run's budget, to leave fewer runs undecided."),
 ]
+MaxStep = Annotated[
+    float | None,
+    typer.Option("--max-step", metavar="TIME", help="The longest step, for a pulse whose timing depends on a state."),
+]
 Devices = Annotated[
     str | None, typer.Option("--devices", metavar="KIND", help="cpu, gpu, or how many of the local devices to use.")
 ]

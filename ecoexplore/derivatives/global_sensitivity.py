@@ -40,6 +40,7 @@ def global_sensitivity(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -66,13 +67,13 @@ def global_sensitivity(
         samples: A power of 2. There are `samples * (parameters + 2)` runs.
         confidence: The level of the intervals.
         seed: Of the scrambled Sobol points and the bootstrap.
-        solver, rtol, effort, devices, workers, progress: As for `sweep`.
+        solver, rtol, effort, max_step, devices, workers, progress: As for `sweep`.
 
     Raises:
         ValueError, TypeError: If a name, a range or an option is wrong, or the runs would not fit in memory.
     """
     spans, seed = checked_spans(checked_model(model), ranges, parameters, factor), checked_seed(seed)
-    settings, places, count = checked_settings(solver, rtol, effort), placement(devices, workers), len(spans)
+    settings, places, count = checked_settings(solver, rtol, effort, max_step), placement(devices, workers), len(spans)
     _check_options(samples, confidence, count)
     size = 2 * cell_bytes(scattered_plan(model, None, None)) + 24 * count
     check_memory(samples * (count + 2), size, "Lower `samples`, or vary fewer parameters.")

@@ -47,6 +47,7 @@ def sensitivity(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -70,12 +71,12 @@ def sensitivity(
         grid: As for `sweep`. With none, there is one run at the model's own values.
         parameters: The names to differentiate by; by default every parameter. An array stands for all its entries,
             and a state for its initial value.
-        store, client, solver, rtol, effort, devices, workers, progress: As for `sweep`.
+        store, client, solver, rtol, effort, max_step, devices, workers, progress: As for `sweep`.
 
     Raises:
         ValueError, TypeError: If a name or an option is wrong, or the result would not fit in memory.
     """
-    plan, settings = grid_plan(model, grid), checked_settings(solver, rtol, effort)
+    plan, settings = grid_plan(model, grid), checked_settings(solver, rtol, effort, max_step)
     names, equations = checked_names(model, parameters), model._equations
     quantities = len(model.states) + len(equations.observables)
     size = cell_bytes(plan) + len(names) * (48 * quantities + 41)

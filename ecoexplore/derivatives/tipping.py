@@ -20,6 +20,7 @@ from ecoexplore.results.grids import checked_model, grid_plan
 from ecoexplore.results.progress import progress_bar
 from ecoexplore.sweeps.starts import checked_seed
 from ecoexplore.theory.bifurcations import MEANINGS, bifurcations
+from ecoexplore.theory.without_accumulators import without_accumulators
 
 SIDES = ("down", "up")
 MOST_PARAMETERS = 2000  # each takes a continuation, and the result holds every pair
@@ -37,6 +38,7 @@ class _End(NamedTuple):
     point: xr.Dataset | None = None
 
 
+@without_accumulators
 def tipping(
     model: Model,
     ranges: Mapping[str, Sequence[Any]] | None = None,

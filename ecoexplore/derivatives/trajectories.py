@@ -48,6 +48,7 @@ def trajectory_sensitivity(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -66,13 +67,13 @@ def trajectory_sensitivity(
 
     Args:
         parameters: The names to differentiate by. The default is every parameter and every state.
-        grid, solver, rtol, effort, devices, workers, progress: As for `simulate`.
+        grid, solver, rtol, effort, max_step, devices, workers, progress: As for `simulate`.
 
     Raises:
         ValueError, TypeError: If a name, a value or an option is unusable, or the result would not fit in memory.
     """
     plan, times, places = grid_plan(model, grid), checked_times(times), placement(devices, workers)
-    settings, equations = checked_settings(solver, RTOL if rtol is None else rtol, effort), model._equations
+    settings, equations = checked_settings(solver, RTOL if rtol is None else rtol, effort, max_step), model._equations
     names = checked_names(model, parameters, [*equations.layout.entries, *model.states])
     numbers = len(times) * (1 + 2 * len(names)) * (len(model.states) + len(equations.observables))
     check_memory(plan.size + 8, 8 * numbers, "Ask for fewer times, runs or `parameters`.")

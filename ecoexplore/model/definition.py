@@ -289,6 +289,18 @@ class Model:
         if name in self._equations.source.derived:
             raise InputValueError(f"{name!r} is derived from other parameters. Set or vary those instead.")
 
+    def _with_fewer_states(self, equations: Equations) -> "Model":
+        """Return a copy with equations that have the same parameters and only some of the states."""
+        kept = np.flatnonzero(np.isin(self.states, equations.states))
+        rule = self._start_rule
+
+        def narrowed(values: Any) -> list[jax.Array]:
+            start = ruled_start(self._equations, rule, values)  # type: ignore[arg-type]
+            return [start[position] for position in kept]
+
+        rules = _start_rules(equations, rule and narrowed)
+        return self._replaced(_equations=equations, _start=self._start[kept], **rules)
+
     def _replaced(self, **changes: Any) -> "Model":
         other = copy.copy(self)
         other.__dict__.update(changes)

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from ecoexplore.errors import InputValueError
-from ecoexplore.model.symbolic_jaxpr import trees_of
+from ecoexplore.model.symbolic_jaxpr import trees_with_gaps
 from ecoexplore.model.symbolic_tree import Node, fold, parameter
 from ecoexplore.model.tracing import Traced
 
@@ -21,10 +20,7 @@ def entries_read(traced: Traced, position: int) -> np.ndarray:
         for at, shape in enumerate(shapes)
     ]
     pattern = np.zeros((math.prod(traced.shape), arguments[position].size), bool)
-    try:
-        trees = list(trees_of(traced, arguments, "The model").ravel())
-    except InputValueError:
-        return ~pattern
+    trees = list(trees_with_gaps(traced, arguments).ravel())
 
     def read(tree: Node, by_operands: list[frozenset[int]]) -> frozenset[int]:
         if tree.op == "parameter" and tree.value[0] == str(position):

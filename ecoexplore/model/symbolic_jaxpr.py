@@ -66,11 +66,16 @@ _MOVES: dict[str, tuple[int, ...] | None] = {
 }
 
 
-def trees_of(traced: Traced, arguments: Sequence[np.ndarray], what: str) -> np.ndarray:
-    """The result of a traced function on object arrays of trees, or a ValueError that names what has no formula."""
+def trees_with_gaps(traced: Traced, arguments: Sequence[np.ndarray]) -> np.ndarray:
+    """The result of a traced function on object arrays of trees. An "unknown" tree holds all that it may read."""
     with jax.enable_x64(True):
         result = _trees(_run(traced.jaxpr, traced.constants, list(arguments))[0])
-    result = np.array(without_unseen_zeros(list(result.ravel())), object).reshape(result.shape)
+    return np.array(without_unseen_zeros(list(result.ravel())), object).reshape(result.shape)
+
+
+def trees_of(traced: Traced, arguments: Sequence[np.ndarray], what: str) -> np.ndarray:
+    """The result of a traced function on object arrays of trees, or a ValueError that names what has no formula."""
+    result = trees_with_gaps(traced, arguments)
     for tree in walk(result.ravel()):
         if tree.op == "unknown":
             raise InputValueError(
@@ -101,10 +106,12 @@ def _run(jaxpr: Any, constants: Sequence[Any], arguments: list[Any]) -> list[Any
         return np.asarray(value, variable.aval.dtype) if is_plain and not _is_symbolic(value) else value
 
     for equation in jaxpr.eqns:
-        results = _step(equation, [read(variable) for variable in equation.invars])
+        inputs = [read(variable) for variable in equation.invars]
+        results = _step(equation, inputs)
         if results is None:
+            operands = [tree for value in inputs if _is_symbolic(value) for tree in value.ravel()]
             # It is a fault only if a result turns out to depend on it.
-            unknown = node("unknown", value=equation.primitive.name)
+            unknown = node("unknown", *operands, value=equation.primitive.name)
             results = [np.full(variable.aval.shape, unknown, object) for variable in equation.outvars]
         values.update(zip(equation.outvars, results))
     return [read(variable) for variable in jaxpr.outvars]

@@ -47,6 +47,7 @@ def report(
     solver: Any = None,
     rtol: float | None = None,
     effort: float | None = None,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     seed: int | None = None,
@@ -79,12 +80,20 @@ def report(
     ranges = _checked_ranges(model, parameters, axes)
     if isinstance(starts, bool) or not isinstance(starts, int | np.integer) or not 1 <= starts <= MAX_STARTS:
         raise InputValueError(f"`starts` must be a whole number from 1 to {MAX_STARTS}, not {starts!r:.60}.")
-    checked_settings(solver, rtol, 1.0 if effort is None else effort)
+    checked_settings(solver, rtol, 1.0 if effort is None else effort, max_step)
     placement(devices, workers)
     seed = None if seed is None else checked_seed(seed)
     target = checked_output(output, (".html", ".htm"))
     folder = None if files is None else exports.checked_folder(files)
-    given = {"solver": solver, "rtol": rtol, "effort": effort, "devices": devices, "workers": workers, "seed": seed}
+    given = {
+        "solver": solver,
+        "rtol": rtol,
+        "effort": effort,
+        "max_step": max_step,
+        "devices": devices,
+        "workers": workers,
+        "seed": seed,
+    }
     options = {key: value for key, value in given.items() if value is not None}
     study = Study(model, axes, ranges, int(starts), options, ("svg", "pdf") if folder else ("svg",))
 

@@ -181,6 +181,7 @@ def explain(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
 ) -> str:
     """Why one run has its label, or what to try if it has none. The label is the one that a sweep gives that cell.
 
@@ -195,7 +196,7 @@ def explain(
     Raises:
         ValueError, TypeError: As for `classify`, or if the values make more than one run.
     """
-    settings, plan = checked_settings(solver, rtol, effort), scattered_plan(model, parameters, initial)
+    settings, plan = checked_settings(solver, rtol, effort, max_step), scattered_plan(model, parameters, initial)
     if plan.shape:
         raise InputValueError("explain takes one run: give each parameter a single value, and one start.")
     places = placement(None, 1)

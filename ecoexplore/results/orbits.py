@@ -52,6 +52,7 @@ def peaks(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -68,7 +69,9 @@ def peaks(
     Raises:
         ValueError, TypeError: As for `sweep`.
     """
-    settings, plan, places = checked_settings(solver, rtol, effort), grid_plan(model, grid), placement(devices, workers)
+    settings = checked_settings(solver, rtol, effort, max_step)
+    plan = grid_plan(model, grid)
+    places = placement(devices, workers)
     equations, states = model._equations, len(model.states)
     check_memory(plan.size, 8 * (PEAKS + 10) * states, "Use a smaller grid.")
     heights = np.empty((plan.size, PEAKS, states))

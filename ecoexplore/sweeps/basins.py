@@ -38,6 +38,7 @@ def basins(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -59,12 +60,12 @@ def basins(
     Args:
         model: The model, whose own start gives the states that are not in the grid.
         grid: A 1-D array of initial values for each of some states.
-        solver, rtol, effort, devices, workers, progress: As for `sweep`.
+        solver, rtol, effort, max_step, devices, workers, progress: As for `sweep`.
 
     Raises:
         ValueError, TypeError: If an axis is not a state, or an option is wrong.
     """
-    plan, settings = grid_plan(model, grid), checked_settings(solver, rtol, effort)
+    plan, settings = grid_plan(model, grid), checked_settings(solver, rtol, effort, max_step)
     _check_axes(plan)
     crew, equations = checked_crew(model, None, devices, workers), model._equations
     check_memory(plan.size, 64 + 32 * len(model.states), "Use a smaller grid.")

@@ -31,6 +31,7 @@ def classify(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -46,13 +47,13 @@ def classify(
         model: The model, which gives every value that is not given here.
         parameters: Equally long arrays by name. A single value holds for every run.
         initial: An array (runs, states), one start for every run, or arrays by state.
-        store, client, solver, rtol, effort, devices, workers, progress: As for `sweep`.
+        store, client, solver, rtol, effort, max_step, devices, workers, progress: As for `sweep`.
 
     Raises:
         ValueError, TypeError: If a name, a shape or an option is wrong, or the store holds other runs.
             A run that fails has a `status`.
     """
-    plan, settings = scattered_plan(model, parameters, initial), checked_settings(solver, rtol, effort)
+    plan, settings = scattered_plan(model, parameters, initial), checked_settings(solver, rtol, effort, max_step)
     plan = replace(plan, shape=plan.shape or (1,))
     check_classifiable(model._equations, plan.model._vector, plan.model.initial)
     if store is not None or client is not None:

@@ -47,6 +47,7 @@ def sweep(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -74,6 +75,7 @@ def sweep(
         solver: A diffrax Runge-Kutta solver. The default is Dopri8.
         rtol: The relative tolerance of each step.
         effort: Multiplies each run's budget. Raise it to leave fewer runs undecided.
+        max_step: The longest step. Only a pulse whose timing depends on a state needs it.
         devices: "cpu", "gpu", a count or a list. The default is every local device.
         workers: The default is one for each core or GPU.
         progress: Show a bar. The default is to show one in a terminal or a notebook.
@@ -82,7 +84,7 @@ def sweep(
         ValueError, TypeError: If a name or an option is wrong, or the result would not fit in memory; or if the
             store holds anything but this same sweep, or has another writer. A run that fails has a `status`.
     """
-    plan, settings, seed = grid_plan(model, grid), checked_settings(solver, rtol, effort), checked_seed(seed)
+    plan, settings, seed = grid_plan(model, grid), checked_settings(solver, rtol, effort, max_step), checked_seed(seed)
     crew = checked_crew(model, client, devices, workers)
     if not isinstance(refine, bool | np.bool_):
         raise InputTypeError(f"`refine` must be True or False, not {refine!r:.60}.")

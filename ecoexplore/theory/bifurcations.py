@@ -21,6 +21,7 @@ from ecoexplore.theory.cycle_curves import CycleCurves
 from ecoexplore.theory.diagram import Branch, Special
 from ecoexplore.theory.family import Family
 from ecoexplore.theory.lattice import checked_faces, lattice
+from ecoexplore.theory.without_accumulators import without_accumulators
 
 MEANINGS = {
     "type": "type of bifurcation",
@@ -40,6 +41,7 @@ MEANINGS = {
 }
 
 
+@without_accumulators
 def bifurcations(
     model: Model,
     name: str,
@@ -49,6 +51,7 @@ def bifurcations(
     faces: Sequence[Sequence[str]] | None = None,
     solver: Any = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -69,7 +72,7 @@ def bifurcations(
     """
     family = one_parameter(model, name, span)
     check_cycles(family, cycles, "bifurcations")
-    settings = checked_settings(solver, effort=effort)
+    settings = checked_settings(solver, effort=effort, max_step=max_step)
     chosen, seed = checked_faces(model.states, faces), checked_seed(seed)
     branches: list[Branch] = []
     crossings, points = None, Special.none(family.size)
@@ -91,7 +94,7 @@ def bifurcations(
         "effort": settings.effort,
         "solver": settings.record()["solver"],
         "seed": seed,
-    }
+    } | ({"max_step": max_step} if max_step else {})
     attrs = attributes(model, "bifurcations", record) | range_attributes(family)
     return xr.Dataset(variables | _branch_variables(branches, family), {"state": model_coords(model)["state"]}, attrs)
 

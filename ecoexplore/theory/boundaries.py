@@ -21,12 +21,14 @@ from ecoexplore.theory.family import Family
 from ecoexplore.theory.lattice import checked_faces, lattice
 from ecoexplore.theory.loci import Locus, loci
 from ecoexplore.theory.steady import check_autonomous
+from ecoexplore.theory.without_accumulators import without_accumulators
 
 LINES = 5  # across the plane in each direction, besides its edges; a closed curve between them is missed
 SEARCHED = 49  # values on each line at which equilibria are sought
 INSET = 2e-3  # an edge's line lies this far inside, since a model may be degenerate on the edge itself
 
 
+@without_accumulators
 def boundaries(
     model: Model,
     ranges: Mapping[str, Sequence[Any]],
@@ -35,6 +37,7 @@ def boundaries(
     faces: Sequence[Sequence[str]] | None = None,
     solver: Any = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -62,7 +65,7 @@ def boundaries(
     check_autonomous(model._equations, "boundaries")
     family = Family(model, ranges)
     check_cycles(family, cycles, "boundaries")
-    settings = checked_settings(solver, effort=effort)
+    settings = checked_settings(solver, effort=effort, max_step=max_step)
     chosen, seed = checked_faces(model.states, faces), checked_seed(seed)
     with progress_bar(progress, 3 + cycles, "Boundaries") as advance, np.errstate(all="ignore"):
         all_faces = lattice(family.steady, chosen)

@@ -19,11 +19,13 @@ from ecoexplore.theory.lattice import Lattice, checked_faces, lattice
 from ecoexplore.theory.roots import MAX_PER_FACE, Equilibria, Search
 from ecoexplore.theory.spectra import routh_hurwitz
 from ecoexplore.theory.steady import Steady, check_autonomous, typical_sizes
+from ecoexplore.theory.without_accumulators import without_accumulators
 
 # Cells × faces × states in one worker's tile: enough for its full searches to be a small share of the work.
 TILE = 2**19
 
 
+@without_accumulators
 def equilibria(
     model: Model,
     grid: Mapping[str, Any] | None = None,

@@ -22,6 +22,7 @@ from ecoexplore.theory.steady import Steady, typical_sizes
 from ecoexplore.theory.symbolic import exact_form
 from ecoexplore.theory.symbolic_equilibria import MAX_FACES
 from ecoexplore.theory.time_limit import Calculator, checked_time_limit
+from ecoexplore.theory.without_accumulators import without_accumulators
 
 Verdict = Literal["proved", "supported", "refuted", "unknown"]
 
@@ -77,6 +78,7 @@ class GlobalChecks(Document):
         return [line for check in self.checks for line in check.lines()]
 
 
+@without_accumulators
 def global_checks(
     model: Model,
     *,
@@ -84,6 +86,7 @@ def global_checks(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     seed: int = 0,
 ) -> GlobalChecks:
     """Try to prove, at the model's present values, what papers prove before they simulate.
@@ -101,7 +104,7 @@ def global_checks(
         time_limit: Seconds for all the algebra together. The runs are limited by `effort`.
     """
     checked_model(model)
-    seconds, settings = checked_time_limit(time_limit), checked_settings(solver, rtol, effort)
+    seconds, settings = checked_time_limit(time_limit), checked_settings(solver, rtol, effort, max_step)
     with np.errstate(all="ignore"):
         evidence = _Evidence(model, settings, checked_seed(seed))
     with Calculator(seconds) as calculator:

@@ -21,6 +21,7 @@ from ecoexplore.sweeps.sweeping import sweep
 from ecoexplore.theory.bifurcations import bifurcations, one_parameter, range_attributes
 from ecoexplore.theory.diagram import type_words
 from ecoexplore.theory.family import Family
+from ecoexplore.theory.without_accumulators import without_accumulators
 
 PROBES = 40  # values of the parameter at which runs look for attractors that lie on no branch
 RUN_EFFORT = 0.1  # of a first try; most slow runs are near a bifurcation, where the branches have the answer
@@ -57,6 +58,7 @@ class End(NamedTuple):
     detail: str = ""
 
 
+@without_accumulators
 def intervals(
     model: Model,
     name: str,
@@ -68,6 +70,7 @@ def intervals(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -90,19 +93,21 @@ def intervals(
     Raises:
         ValueError: If the name or the range is wrong, or `diagram` belongs to another call.
     """
-    family, settings = one_parameter(model, name, span), checked_settings(solver, rtol, effort)
+    family, settings = one_parameter(model, name, span), checked_settings(solver, rtol, effort, max_step)
     starts = checked_starts(model, starts)
     placement(devices, workers)
     attrs = attributes(model, "intervals", settings.record() | {"starts": starts, "seed": seed})
     attrs |= range_attributes(family)
     if diagram is None:
-        diagram = bifurcations(model, name, span, solver=solver, effort=effort, seed=seed, progress=progress)
+        diagram = bifurcations(
+            model, name, span, solver=solver, effort=effort, max_step=max_step, seed=seed, progress=progress
+        )
     elif not isinstance(diagram, xr.Dataset) or diagram.attrs.get("verb") != "bifurcations":
         raise InputTypeError("`diagram` must be a result of `bifurcations`.")
     for key in ("model", "parameters", "parameter", "low", "high"):
         if diagram.attrs[key] != attrs[key]:
             raise InputValueError(f"`diagram` belongs to another call: its attribute {key!r} differs. Leave it out.")
-    options = {"solver": solver, "rtol": rtol, "devices": devices, "workers": workers}
+    options = {"solver": solver, "rtol": rtol, "max_step": max_step, "devices": devices, "workers": workers}
     options |= {"starts": starts, "seed": seed, "progress": progress}
 
     def tried(values: np.ndarray, share: float) -> dict[float, Probe]:

@@ -14,8 +14,10 @@ from ecoexplore.results.datasets import dataset
 from ecoexplore.results.flags import enum_attributes
 from ecoexplore.sweeps.starts import checked_seed
 from ecoexplore.theory.residents import Boundary, Chunk, Residents
+from ecoexplore.theory.without_accumulators import without_accumulators
 
 
+@without_accumulators
 def invasion_rates(
     model: Model,
     grid: Mapping[str, Any] | None = None,
@@ -23,6 +25,7 @@ def invasion_rates(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     seed: int = 0,
     devices: Any = None,
     workers: int | None = None,
@@ -42,7 +45,9 @@ def invasion_rates(
     Raises:
         ValueError: If the domain is not positive, or the model depends on time and has no period.
     """
-    settings, seed, places = checked_settings(solver, rtol, effort), checked_seed(seed), placement(devices, workers)
+    settings = checked_settings(solver, rtol, effort, max_step)
+    seed = checked_seed(seed)
+    places = placement(devices, workers)
     boundary = Boundary("invasion_rates", model, grid, settings, seed)
     plan, parts = boundary.plan, []
     complete = np.ones(plan.size, bool)

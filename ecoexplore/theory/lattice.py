@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecoexplore.engine.field import INSIDE, flushed, rates
+from ecoexplore.engine.field import inflow
+from ecoexplore.engine.switching import times_in_a_period
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.names import unknown_name
 from ecoexplore.theory.steady import Steady
@@ -80,11 +81,13 @@ def _closed(steady: Steady, present: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Each set with the states added that it feeds, directly or not."""
     present, growing = present.copy(), np.arange(len(present))
     generic = steady.scale * np.exp(np.sin(1.0 + np.arange(steady.size) ** 2))
+    [times] = times_in_a_period(steady.equations, p[None])
     while len(growing):
         fed = ~present[growing]
         for size in SIZES:
-            y = np.where(present[growing], size * generic, INSIDE)
-            fed &= flushed(rates(steady.equations, y, np.broadcast_to(p, (len(y), len(p))))) != 0
+            y = np.where(present[growing], size * generic, 0.0)
+            every_p = np.broadcast_to(p, (len(y), len(p)))
+            fed &= np.any([inflow(steady.equations, y, every_p, ~present[growing], t) != 0 for t in times], axis=0)
         present[growing] |= fed
         growing = growing[fed.any(axis=1)]
     return present

@@ -19,6 +19,7 @@ from ecoexplore.results.flags import enum_attributes
 from ecoexplore.sweeps.starts import checked_seed
 from ecoexplore.theory.repulsion import assembles_without_cycles, average_lyapunov_weights, has_attracting_loop
 from ecoexplore.theory.residents import Boundary, Chunk, Residents
+from ecoexplore.theory.without_accumulators import without_accumulators
 
 # A run that is below this multiple of the largest start or equilibrium, after some hundred steps, has not escaped.
 CEILING = 1e3
@@ -53,6 +54,7 @@ class _Answers(Batch):
     weight: np.ndarray
 
 
+@without_accumulators
 def permanence(
     model: Model,
     grid: Mapping[str, Any] | None = None,
@@ -60,6 +62,7 @@ def permanence(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     seed: int = 0,
     devices: Any = None,
     workers: int | None = None,
@@ -80,7 +83,9 @@ def permanence(
     Raises:
         ValueError: If the domain is not positive, or the model depends on time and has no period.
     """
-    settings, seed, places = checked_settings(solver, rtol, effort), checked_seed(seed), placement(devices, workers)
+    settings = checked_settings(solver, rtol, effort, max_step)
+    seed = checked_seed(seed)
+    places = placement(devices, workers)
     boundary = Boundary("permanence", model, grid, settings, seed)
     plan, groups = boundary.plan, _groups(boundary.faces)
     parts = boundary.in_chunks(lambda chunk: _judged(chunk, groups), places, progress, "Permanence")

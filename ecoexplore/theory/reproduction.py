@@ -43,6 +43,7 @@ def reproduction_number(
     solver: Any = None,
     rtol: float | None = None,
     effort: float = 1.0,
+    max_step: float | None = None,
     devices: Any = None,
     workers: int | None = None,
     progress: bool | None = None,
@@ -66,7 +67,9 @@ def reproduction_number(
     Raises:
         ValueError: If the infected states cannot be absent together, or the model depends on time.
     """
-    plan, settings, places = grid_plan(model, grid), checked_settings(solver, rtol, effort), placement(devices, workers)
+    plan = grid_plan(model, grid)
+    settings = checked_settings(solver, rtol, effort, max_step)
+    places = placement(devices, workers)
     equations, size = model._equations, len(model.states)
     at = _positions(model, infected)
     check_memory(plan.size, 8 * (equations.layout.size + 4 * size), "Use a coarser grid.")

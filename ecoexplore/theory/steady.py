@@ -7,7 +7,7 @@ face. In a real domain the unknowns are asinh(y / scale). Absent states have the
 import numpy as np
 
 from ecoexplore.attractors.totals import CONSERVED
-from ecoexplore.engine.field import INSIDE, flushed, linearised, rates
+from ecoexplore.engine.field import INSIDE, flushed, linearised, linearised_near_face, rates
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.equations import Equations
 
@@ -71,7 +71,7 @@ class Steady:
     def system(self, u: np.ndarray, present: np.ndarray, p: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, ...]:
         """The residuals and their Jacobians."""
         y = np.where(present, self.point(u, present), INSIDE)
-        return self.transformed(y, present, p, start, *linearised(self.equations, y, p))
+        return self.transformed(y, present, p, start, *linearised_near_face(self.equations, y, p, ~present))
 
     def transformed(
         self, y: np.ndarray, present: np.ndarray, p: np.ndarray, start: np.ndarray, f: np.ndarray, jacobian: np.ndarray

@@ -19,6 +19,7 @@ from ecoexplore.theory.symbolic_equilibria import (
     shares,
 )
 from ecoexplore.theory.time_limit import Calculator, checked_time_limit
+from ecoexplore.theory.without_accumulators import without_accumulators
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -80,6 +81,7 @@ def exact_form(model: Model) -> ExactForm:
     )
 
 
+@without_accumulators
 def symbolic(model: Model, *, time_limit: float = 30.0) -> Symbolic:
     """The equations, the Jacobian, and each equilibrium with the conditions for it to exist and be stable.
 

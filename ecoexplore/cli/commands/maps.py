@@ -25,6 +25,7 @@ def regime_map(
     solver: options.Solver = None,
     rtol: options.Rtol = None,
     effort: options.Effort = None,
+    max_step: options.MaxStep = None,
     devices: options.Devices = None,
     workers: options.Workers = None,
     seed: options.Seed = None,
@@ -53,7 +54,9 @@ def regime_map(
     output = output or f"{outputs.file_stem(chosen.name)}_map.png"
     outputs.check_outputs(output, save)
     inputs.check_drawable(grid)
-    settings = inputs.keywords(solver=solver, rtol=rtol, effort=effort, devices=devices, workers=workers, seed=seed)
+    settings = inputs.keywords(
+        solver=solver, rtol=rtol, effort=effort, max_step=max_step, devices=devices, workers=workers, seed=seed
+    )
     spans = inputs.ranges_from(chosen, vary) or chosen.plane
     with inputs.dask_client(scheduler) as client:
         # The curves come first, so that a model which can have none is refused before the sweep.

@@ -29,6 +29,7 @@ def simulate(
     solver: options.Solver = None,
     rtol: options.Rtol = None,
     effort: options.Effort = None,
+    max_step: options.MaxStep = None,
 ) -> None:
     """Follow a model from time 0, and draw its time series or phase portrait.
 
@@ -57,7 +58,7 @@ def simulate(
         raise InputValueError(f"--phase needs two states, or three without --log, not {', '.join(names)}.")
     output = output or f"{outputs.file_stem(chosen.name)}_run.png"
     outputs.check_outputs(output, save)
-    settings = inputs.keywords(solver=solver, rtol=rtol, effort=effort)
+    settings = inputs.keywords(solver=solver, rtol=rtol, effort=effort, max_step=max_step)
     result = eco.simulate(chosen, np.linspace(0, until, points), grid or None, **settings)
     _print_ends(result)
     outputs.write_result(result, save)
@@ -91,6 +92,7 @@ def explain(
     solver: options.Solver = None,
     rtol: options.Rtol = None,
     effort: options.Effort = None,
+    max_step: options.MaxStep = None,
 ) -> None:
     """Say what one run does in the long run, and the evidence for it.
 
@@ -99,7 +101,12 @@ def explain(
     """
     import ecoexplore as eco
 
-    print(eco.explain(inputs.model_from(model, values), **inputs.keywords(solver=solver, rtol=rtol, effort=effort)))
+    print(
+        eco.explain(
+            inputs.model_from(model, values),
+            **inputs.keywords(solver=solver, rtol=rtol, effort=effort, max_step=max_step),
+        )
+    )
 
 
 COMMANDS = {"simulate": simulate, "explain": explain}

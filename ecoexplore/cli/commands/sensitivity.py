@@ -50,6 +50,7 @@ def sensitivity(
     solver: options.Solver = None,
     rtol: options.Rtol = None,
     effort: options.Effort = None,
+    max_step: options.MaxStep = None,
     devices: options.Devices = None,
     workers: options.Workers = None,
     seed: options.Seed = None,
@@ -85,7 +86,9 @@ def sensitivity(
             raise InputValueError(f"A figure has one or two axes, not {len(grid)}. Leave out --output, and use --save.")
         inputs.check_drawable(grid)
     outputs.check_outputs(output, save)
-    settings = inputs.keywords(solver=solver, rtol=rtol, effort=effort, devices=devices, workers=workers)
+    settings = inputs.keywords(
+        solver=solver, rtol=rtol, effort=effort, max_step=max_step, devices=devices, workers=workers
+    )
     if whole:
         settings |= inputs.keywords(factor=factor, samples=samples, seed=seed)
         spans = inputs.ranges_from(chosen, ranges, "--range")

@@ -35,6 +35,7 @@ def sweep(
     solver: options.Solver = None,
     rtol: options.Rtol = None,
     effort: options.Effort = None,
+    max_step: options.MaxStep = None,
     devices: options.Devices = None,
     workers: options.Workers = None,
     seed: options.Seed = None,
@@ -53,7 +54,9 @@ def sweep(
     grid, ranges = inputs.grid_from(chosen, vary, COUNT, plane=True), _box(box)
     save = f"{outputs.file_stem(chosen.name)}_sweep.nc" if save is None and store is None else save
     outputs.check_outputs(save=save)
-    settings = inputs.keywords(solver=solver, rtol=rtol, effort=effort, devices=devices, workers=workers, seed=seed)
+    settings = inputs.keywords(
+        solver=solver, rtol=rtol, effort=effort, max_step=max_step, devices=devices, workers=workers, seed=seed
+    )
     with inputs.dask_client(scheduler) as client:
         result = eco.sweep(
             chosen, grid, starts=starts, box=ranges, refine=refine, store=store, client=client, **settings
@@ -85,6 +88,7 @@ def basins(
     solver: options.Solver = None,
     rtol: options.Rtol = None,
     effort: options.Effort = None,
+    max_step: options.MaxStep = None,
     devices: options.Devices = None,
     workers: options.Workers = None,
 ) -> None:
@@ -110,7 +114,9 @@ def basins(
         output = output or f"{outputs.file_stem(chosen.name)}_basins.png"
         inputs.check_drawable(grid)
     outputs.check_outputs(output, save)
-    settings = inputs.keywords(solver=solver, rtol=rtol, effort=effort, devices=devices, workers=workers)
+    settings = inputs.keywords(
+        solver=solver, rtol=rtol, effort=effort, max_step=max_step, devices=devices, workers=workers
+    )
     result = eco.basins(chosen, grid, **settings)
     _print_attractors(result)
     outputs.write_result(result, save)

@@ -28,7 +28,7 @@ def parts(study: Study) -> list[Part]:
 
 
 def _recorded(study: Study) -> dict[str, Any]:
-    options = {key: study.options[key] for key in ("solver", "rtol", "effort") if key in study.options}
+    options = {key: study.options[key] for key in ("solver", "rtol", "effort", "max_step") if key in study.options}
     return checked_settings(**options).record() | {"seed": study.options.get("seed", 0)}
 
 
