@@ -8,6 +8,7 @@ import numpy as np
 
 from ecoexplore.engine.field import INSIDE, flushed, linearised
 from ecoexplore.engine.kernels import batched
+from ecoexplore.engine.magnitudes import has_fractional_powers
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model, checked_range
 from ecoexplore.results.grids import Plan, grid_plan
@@ -106,7 +107,12 @@ class Family:
         steady, p = self.steady, self.parameters(values)
         y = np.where(present, steady.point(u, present), INSIDE)
         directions = np.broadcast_to(self.directions, (len(y), *self.directions.shape))
-        f, jacobian, drift = batched(self.equations, "with drift", self._with_drift, BLOCK)(y, p, directions)
+        with_drift = batched(self.equations, "with drift", self._with_drift, BLOCK)
+        found = with_drift(y, p, directions)
+        if has_fractional_powers(self.equations) and not present.all():
+            at_zero = with_drift(np.where(present, y, 0.0), p, directions)
+            found = [np.where(np.isfinite(exact), exact, near) for exact, near in zip(at_zero, found)]
+        f, jacobian, drift = found
         residual, matrix = steady.transformed(
             y, present, p, self.starts(values) if steady.conserves else y, f, jacobian
         )

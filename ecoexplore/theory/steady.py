@@ -6,13 +6,17 @@ face. In a real domain the unknowns are asinh(y / scale). Absent states have the
 
 import numpy as np
 
-from ecoexplore.attractors.totals import CONSERVED
-from ecoexplore.engine.field import INSIDE, flushed, linearised, linearised_near_face, rates
+from ecoexplore.attractors.totals import CONSERVED, may_conserve
+from ecoexplore.engine.field import INSIDE, flushed, inflow, linearised, linearised_near_face, rates
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.equations import Equations
 
 # Far above INSIDE and far below any population: one absent state alone comes in this far.
 ALONE = 1e-100
+# Each kind of cell has its own search for faces. A grid has a few kinds, one for each of its edges and corners.
+MOST_KINDS = 64
+# Cells are sorted into kinds in batches of about this many numbers.
+BATCH_NUMBERS = 2**20
 
 
 def check_autonomous(equations: Equations, verb: str) -> None:
@@ -30,12 +34,28 @@ def typical_sizes(y: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, sizes, np.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0)
 
 
-def probes(p: np.ndarray, most: int = 12) -> np.ndarray:
-    """A few rows that stand for all: some spread out, and one for each set of parameters that are zero."""
-    zero = p == 0
-    zero = zero[:, zero.any(axis=0) & ~zero.all(axis=0)]
-    patterns = np.unique(zero, axis=0, return_index=True)[1][:most] if zero.size else np.zeros(0, int)
-    return p[np.unique(np.r_[(len(p) * np.array([0.13, 0.52, 0.91])), patterns].astype(int))]
+def probes(equations: Equations, p: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return a few rows that stand for all: some spread out, and one for each kind of cell.
+
+    A cell at special values, such as a coverage of 0 or 1, can have faces or conserved totals that others lack.
+    """
+    batches = np.array_split(p, min(1 + len(p) * len(scale) * (len(scale) + p.shape[1]) // BATCH_NUMBERS, len(p)))
+    kinds = np.concatenate([_structure(equations, batch, scale) for batch in batches])
+    kinds = np.ascontiguousarray(kinds[:, (kinds != kinds[0]).any(axis=0)])
+    examples = np.unique(kinds.view(f"V{kinds.shape[1]}"), return_index=True)[1][:MOST_KINDS] if kinds.size else []
+    return p[np.unique(np.r_[len(p) * np.array([0.13, 0.52, 0.91]), examples].astype(int))]
+
+
+def _structure(equations: Equations, p: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return bits that say which parameters are 0, whether a total is conserved, and which states have no inflow."""
+    size = np.broadcast_to(scale, (len(p), len(scale)))
+    marks = [p == 0, may_conserve(equations, p, size)[:, None]]
+    if equations.positive:
+        generic = size * np.exp(np.sin(1.0 + np.arange(len(scale)) ** 2))
+        marks.append(rates(equations, np.zeros(size.shape), p) == 0)
+        for absent in np.eye(len(scale), dtype=bool):
+            marks.append(rates(equations, np.where(absent, 0.0, generic), p)[:, absent] == 0)
+    return np.packbits(np.hstack(marks), axis=1)
 
 
 class Steady:
@@ -47,7 +67,7 @@ class Steady:
 
     def __init__(self, equations: Equations, p: np.ndarray, scale: np.ndarray) -> None:
         self.equations, self.scale, self.size = equations, scale, len(scale)
-        self.probes = probes(p)
+        self.probes = probes(equations, p, scale)
         self._generic = self.point(np.random.default_rng(0).normal(size=(self.size + 4, self.size)), True)
         found = self._projectors(self.probes)
         self.conserves = bool(found.any())
@@ -118,7 +138,9 @@ class Steady:
         if self.equations.positive and len(bad):
             absent = y[bad] == 0
             near = np.where(absent, INSIDE, y[bad])
-            f[bad], jacobian[bad] = map(flushed, linearised(self.equations, near, p[bad]))
+            rate, slopes = linearised_near_face(self.equations, near, p[bad], absent)
+            f[bad] = np.where(absent, inflow(self.equations, y[bad], p[bad], absent), rate)
+            jacobian[bad] = flushed(slopes)
             row, state = np.nonzero(absent)
             alone = near[row]
             alone[np.arange(len(row)), state] = ALONE

@@ -46,9 +46,7 @@ def _refuse_varying(dropped: list[str], given: list[Any]) -> None:
         names = [argument] if isinstance(argument, str) else argument if isinstance(argument, Mapping) else []
         for name in names if not isinstance(argument, xr.Dataset) else []:
             if name in dropped:
-                raise InputValueError(
-                    f"No rate reads {name!r}, so varying its start changes nothing here."
-                )
+                raise InputValueError(f"No rate reads {name!r}, so varying its start changes nothing here.")
 
 
 def _narrowed(model: Model, kept: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:

@@ -80,3 +80,23 @@ def test_the_recovered_of_a_closed_epidemic_are_an_ordinary_state():
     run = one(eco.from_equations("S' = -2*S*I; I' = 2*S*I - I; R' = I", initial={"S": 1, "I": 1e-6, "R": 0}))
     assert "accumulating" not in run
     assert run.average[2] == pytest.approx(0.796812, rel=1e-5)
+
+
+def test_the_theory_finds_the_endemic_state_behind_the_counters():
+    found = eco.equilibria(COUNTED)
+    assert found.state.values.tolist() == list(COUNTED.states)
+    np.testing.assert_allclose(found.location[found.stable], [[0.2, np.nan, 0.8, np.nan]])
+    diagram = eco.bifurcations(COUNTED, "b", (0.01, 1), cycles=False)
+    assert diagram["type"].values.tolist() == ["transcritical"]
+    assert diagram["value"].item() == pytest.approx(0.1)
+    table = eco.intervals(COUNTED, "b", (0.01, 1), diagram=diagram, starts=[[0.5, 0, 0.5, 0]])
+    assert table.words.values.tolist() == ["equilibrium: S", "equilibrium: S, I"]
+    assert eco.permanence(COUNTED, {"b": [0.05, 0.5]}).permanent.values.tolist() == [False, True]
+    assert eco.tipping(COUNTED, parameters=["b"]).nearest_value == pytest.approx(0.1)
+    with pytest.raises(eco.InputValueError, match="No rate reads 'C'"):
+        eco.equilibria(COUNTED, {"C": [0, 1]})
+
+
+def test_a_counter_is_found_in_a_model_without_formulas():
+    run = one(model_of(lambda t, x, C: [x * (jnp.interp(x, jnp.arange(3.0), jnp.array([1.0, 0, -1]))), x], [0.5, 0]))
+    assert (kind(run), run.accumulation_rate[1]) == ("equilibrium", pytest.approx(1))

@@ -130,3 +130,25 @@ def test_bad_calls_name_their_cause():
         eco.equilibria(ROSENZWEIG, faces=[["wolf"]])
     with pytest.raises(TypeError, match="list of lists"):
         eco.equilibria(ROSENZWEIG, faces=["prey"])
+
+
+def test_a_small_power_hides_no_boundary_equilibrium():
+    model = eco.from_equations(
+        "x' = x*(1 - x) - x*z^g; z' = x*z^g - z", parameters={"g": 0.2}, initial={"x": 1, "z": 1}
+    )
+    for g in 0.5, 0.2, 0.02:
+        found = eco.equilibria(model.with_parameters(g=g)).location.values
+        assert np.isclose(found, [1, 0], rtol=1e-9, atol=0).all(axis=1).any(), g
+
+
+def test_a_tiny_inflow_leaves_no_equilibrium_at_zero():
+    model = eco.from_equations("x' = c - x", parameters={"c": 1e-45}, initial={"x": 1e-40})
+    np.testing.assert_allclose(eco.equilibria(model).location, [[1e-45]])
+
+
+def test_a_face_that_only_full_coverage_has_is_searched_in_a_grid():
+    model = eco.from_equations(
+        "S' = 1 - p - S - 3*S*I; I' = 3*S*I - 2*I; V' = p - V", parameters={"p": 0.5}, initial={"S": 1, "I": 1, "V": 1}
+    )
+    full = eco.equilibria(model, {"p": np.linspace(0, 1, 21)}).sel(p=1)
+    np.testing.assert_allclose(full.location.dropna("equilibrium"), [[0, 0, 1]])
