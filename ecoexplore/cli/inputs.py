@@ -142,7 +142,7 @@ def dask_client(scheduler: str | None) -> Iterator[Any]:
         raise InputValueError('--scheduler needs Dask. Install it with: pip install "dask[distributed]"') from error
     try:
         client = Client(scheduler)
-    except OSError as error:
+    except (OSError, ValueError) as error:
         raise InputValueError(
             f"No Dask scheduler answers at {scheduler!r}. Start one with `dask scheduler`."
         ) from error

@@ -80,9 +80,13 @@ def write(identity: str, content: bytes) -> None:
         return
     with contextlib.suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".kernel", delete=False) as file:
-            file.write(hashlib.sha256(content).digest() + content)
-        os.replace(file.name, path)
+        descriptor, draft = tempfile.mkstemp(dir=path.parent, suffix=".kernel")
+        try:
+            with open(descriptor, "wb") as file:
+                file.write(hashlib.sha256(content).digest() + content)
+            os.replace(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
         _prune(path.parent)
 
 

@@ -89,7 +89,7 @@ def _found(text: str) -> Model:
 
 
 def _existing(text: str) -> Path:
-    path = Path(text).expanduser()
+    path = Path(os.path.expanduser(text))
     if not path.is_file():
         raise InputValueError(
             f"{text!r} is a folder, not a model file." if path.is_dir() else f"There is no file {text!r}."

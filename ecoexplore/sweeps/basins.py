@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from ecoexplore.attractors.forcing import check_classifiable
+from ecoexplore.attractors.forcing import attractor_periods, check_classifiable
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.errors import InputValueError
@@ -117,7 +117,8 @@ def _check_axes(plan: Plan) -> None:
 def _attractor_variables(cells: Cells, found: Found, y: np.ndarray, basin: np.ndarray) -> Variables:
     labels, count = found.labels, len(found)
     points = list(traced(cells.equations, cells.p[found.cell], labels, cells.settings))
-    for row in np.flatnonzero(labels.kind == Kind.cycle) if not cells.equations.forced else ():
+    autonomous = attractor_periods(cells.equations, labels, cells.p[found.cell]) == np.inf
+    for row in np.flatnonzero((labels.kind == Kind.cycle) & autonomous):
         points[row] = np.vstack([points[row], points[row][:1]])
     orbit = np.full((count, max(map(len, points), default=1), y.shape[1]), np.nan)
     distance = np.full(count, np.nan)

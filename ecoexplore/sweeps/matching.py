@@ -45,7 +45,7 @@ class Found(Batch):
         new = rows[np.array([each is None for each in self.points[rows]], bool)]
         if new.size:
             self.points[new] = traced(cells.equations, cells.p[self.cell[new]], self.labels[new], cells.settings)
-        return Outlines(cells.equations, self.labels[rows], self.points[rows], cells.scale)
+        return Outlines(cells.equations, cells.p[self.cell[rows]], self.labels[rows], self.points[rows], cells.scale)
 
 
 def pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

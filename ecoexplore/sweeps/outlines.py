@@ -10,8 +10,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ecoexplore.attractors.accumulators import accumulators
+from ecoexplore.attractors.forcing import attractor_periods
 from ecoexplore.attractors.labels import Kind, Labels
-from ecoexplore.engine import field
 from ecoexplore.engine.sampling import sample
 from ecoexplore.engine.settings import Settings
 from ecoexplore.model.equations import Equations
@@ -38,24 +38,24 @@ def groups(keys: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 
 
 def traced(equations: Equations, p: np.ndarray, labels: Labels, settings: Settings) -> np.ndarray:
-    """An array (points, states) on each attractor, in an array of objects. A forced model's are at whole periods."""
-    cycle, cloudy, forcing = labels.kind == Kind.cycle, is_cloudy(labels.kind), field.periods(equations, p)
-    if equations.forced:
-        corners = np.rint(np.where(cycle, labels.period / forcing, 1))
-    else:
-        corners = np.minimum(CORNERS * 2 ** np.ceil(np.log2(labels.peaks.max(axis=1, initial=1))), MOST_CORNERS)
+    """An array (points, states) on each attractor, in an array of objects. A forced one's are at whole periods."""
+    cycle = labels.kind == Kind.cycle
+    cloudy = is_cloudy(labels.kind)
+    forcing = attractor_periods(equations, labels, p)
+    forced = forcing < np.inf
+    corners = np.minimum(CORNERS * 2 ** np.ceil(np.log2(labels.peaks.max(axis=1, initial=1))), MOST_CORNERS)
+    corners = np.where(forced, np.rint(labels.period / forcing), corners)
     points = np.empty(len(labels), object)
     for key, rows in groups(np.where(cloudy, -1, np.where(cycle, corners, 1)).astype(int)):
         steps = np.arange(CLOUD if key < 0 else key, dtype=float)
         if key == 1:
             found = labels.location[rows, None]
         else:
-            if equations.forced:
-                times = steps * forcing[rows, None]
-            elif key < 0:  # uneven steps cannot fall in with a rotation
+            if key < 0:  # uneven steps cannot fall in with a rotation
                 times = (steps + steps**2 * GOLDEN % 1) / CLOUD * labels.elapsed[rows, None]
             else:
                 times = steps / key * labels.period[rows, None]
+            times = np.where(forced[rows, None], steps * np.nan_to_num(forcing[rows, None], posinf=0.0), times)
             logs = labels.log_location[rows] if equations.positive else None
             found = sample(equations, p[rows], labels.location[rows], times, settings, log_y=logs)[0]
         for row, each in zip(rows.tolist(), found):
@@ -66,11 +66,13 @@ def traced(equations: Equations, p: np.ndarray, labels: Labels, settings: Settin
 class Outlines:
     """The traced points of some attractors, ready for measuring."""
 
-    def __init__(self, equations: Equations, labels: Labels, points: np.ndarray, scale: np.ndarray) -> None:
+    def __init__(
+        self, equations: Equations, p: np.ndarray, labels: Labels, points: np.ndarray, scale: np.ndarray
+    ) -> None:
         self.ignored = accumulators(equations)
         self.logged = labels.survives & equations.positive & ~self.ignored
         self.scale = np.fmax(scale, np.fmax(np.abs(labels.minimum), np.abs(labels.maximum)))
-        self.polygons = not equations.forced
+        self.polygons = attractor_periods(equations, labels, p) == np.inf  # The others are separate points.
         self.cloudy = is_cloudy(labels.kind)
         self.counts = np.array([len(each) for each in points], int)
         self.place, self.size = np.zeros(len(labels), int), np.ones(len(labels))
@@ -81,9 +83,9 @@ class Outlines:
             z = self.coordinates(rows[:, None], y, np.log(y, where=y > 0, out=np.full_like(y, np.nan)))
             z[~np.isfinite(z).all(axis=2)] = np.nan  # underflow: such a point is near nothing
             self.stacks[count], self.place[rows] = np.ascontiguousarray(z.swapaxes(1, 2)), np.arange(len(rows))
-            if count > 1 and self.polygons:
+            if count > 1:
                 spans = np.fmax.reduce(z, axis=1) - np.fmin.reduce(z, axis=1)
-                self.size[rows] = np.fmin(spans.max(axis=1), 1)
+                self.size[rows] = np.where(self.polygons[rows], np.fmin(spans.max(axis=1), 1), 1.0)
 
     def coordinates(self, rows: np.ndarray, y: np.ndarray, log_y: np.ndarray | None) -> np.ndarray:
         """Points in the coordinates of those attractors."""
@@ -116,20 +118,22 @@ class Outlines:
         """How far each point is from its attractor: at most or at least, since a polygon strays from its cycle."""
         distance = np.full(len(rows), np.inf)
         usable = np.flatnonzero(np.isfinite(z).all(axis=1))
-        for key, members in groups(np.where(self.cloudy[rows], -1 - rows, self.counts[rows])[usable]):
+        keys = np.where(self.cloudy[rows], -1 - rows, 2 * self.counts[rows] + self.polygons[rows])
+        for key, members in groups(keys[usable]):
             at = usable[members]
             if key < 0:
                 distance[at] = self.tree(-1 - key).query(z[at])[0]
                 continue
-            for block in np.array_split(at, 1 + len(at) * key // BLOCK):
-                offsets = self.stacks[key][self.place[rows[block]]]
+            count, is_polygon = divmod(key, 2)
+            for block in np.array_split(at, 1 + len(at) * count // BLOCK):
+                offsets = self.stacks[count][self.place[rows[block]]]
                 offsets -= z[block, :, None]
-                distance[block] = self._from_corners(offsets, at_most)
+                distance[block] = self._from_corners(offsets, bool(is_polygon), at_most)
         return distance
 
-    def _from_corners(self, offsets: np.ndarray, at_most: bool) -> np.ndarray:
+    def _from_corners(self, offsets: np.ndarray, is_polygon: bool, at_most: bool) -> np.ndarray:
         count = offsets.shape[2]
-        if count == 1 or not self.polygons:
+        if count == 1 or not is_polygon:
             return np.sqrt(np.fmin.reduce(_dot(offsets, offsets), axis=1, initial=np.inf))
         if at_most:  # any side gives a bound, so only those at the nearest corner are measured
             nearest = np.fmin(_dot(offsets, offsets), np.inf).argmin(axis=1)

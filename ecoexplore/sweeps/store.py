@@ -6,6 +6,7 @@ import io
 import json
 import math
 import os
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ecoexplore.attractors.accumulators import accumulators
 from ecoexplore.errors import InputTypeError, InputValueError
 
 try:
@@ -180,6 +182,12 @@ def opened_store(
     _check_same_sweep(root, plan, record["sweep"], sweep)
     journal = Journal(root, record)
     _check_record(journal)
+    if not journal.has_checksums and (plan.model._equations.forced or accumulators(plan.model._equations).any()):
+        warnings.warn(
+            f"The store {str(root)!r} holds labels of release 0.1, which could step over a short pulse and took a "
+            "state that only accumulates for unbounded growth. If the model has either, name a new store.",
+            stacklevel=2,
+        )
     tile = tuple(record["tile"])
     damage = find_damage(journal) if FINISHED in journal.steps else None
     if damage is not None and not damage and (metadata := Metadata.read(root)):

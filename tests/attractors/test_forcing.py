@@ -90,3 +90,11 @@ def test_a_state_that_a_yearly_pulse_feeds_has_no_face():
     )
     assert one(model).average[1] == pytest.approx(0.01, rel=1e-6)
     assert eco.permanence(model).permanent == 1
+
+
+def test_a_cell_whose_forcing_has_no_amplitude_has_one_cycle_from_every_start():
+    def f(t, x, y, e):
+        return [x * (1 + e * jnp.cos(t) - x / 3) - x * y / (1 + x), y * (x / (1 + x) - 0.4)]
+
+    ds = eco.sweep(model_of(f, [1.0, 1.0], period=2 * np.pi, e=0.0), {"e": [0]}, starts=8)
+    assert (ds.n_attractors.item(), ds.kind.item()) == (1, eco.Kind.cycle)
