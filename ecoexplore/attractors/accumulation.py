@@ -28,7 +28,7 @@ Labeller = Callable[[Equations, np.ndarray, np.ndarray], Labels]
 
 def blank_labels(equations: Equations, runs: int) -> Labels:
     """Labels of runs that have not been made."""
-    return Labels.blank(runs, len(equations.states), len(equations.observables), accumulators(equations).any())
+    return Labels.blank(runs, len(equations.states), len(equations.observables), bool(accumulators(equations).any()))
 
 
 def with_accumulators(core: Reduction, found: Labels, equations: Equations, p: np.ndarray, y: np.ndarray) -> Labels:

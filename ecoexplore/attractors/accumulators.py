@@ -5,7 +5,7 @@ nothing about their stability. Its rate is an observable of the others.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -86,7 +86,7 @@ def _unbounded(equations: Equations, unread: np.ndarray) -> np.ndarray:
         totals = conserved_totals(equations, p, y)[0]
     totals = totals / np.abs(totals).max(axis=1, keepdims=True)
     unbounded = unread.copy()
-    for state in np.flatnonzero(unread):
+    for state in np.flatnonzero(unread).tolist():
         unbounded[state] = not _has_positive_combination(totals, state)
     return unbounded
 
@@ -118,7 +118,7 @@ def _reduced(equations: Equations, dropped: np.ndarray) -> Reduction:
     return Reduction(Equations(source._replace(field=field, states=states, observables=observables)), dropped, kept)
 
 
-def _without(function: Callable[..., Any], dropped: Sequence[bool], entries: Any, t: Any, y: Any, p: Any) -> jax.Array:
+def _without(function: Callable[..., Any], dropped: np.ndarray, entries: Any, t: Any, y: Any, p: Any) -> jax.Array:
     """Return those entries of a function of the whole model, given only the states that are not dropped."""
     others = iter(y)
     whole = jnp.stack([jnp.ones((), y.dtype) if gone else next(others) for gone in dropped])

@@ -21,13 +21,17 @@ MOST_ROUNDS = 64
 SPAN_FRACTION = 1 / 256
 
 
+# The type checker would take its abstract attributes for fields.
+_AdaptiveController: Any = diffrax.AbstractAdaptiveStepSizeController
+
+
 class _State(NamedTuple):
     inner: Any
     wanted: jax.Array  # The error control asked for this step.
     crosses: jax.Array  # The step under way is the very short one over a switch.
 
 
-class ForcingController(diffrax.AbstractAdaptiveStepSizeController):
+class ForcingController(_AdaptiveController):
     """Shortens the steps of another controller until they resolve the forcing in `field(t, y, args)`.
 
     The times of the steps carry no derivative, so neither does the time of a switch.
@@ -41,15 +45,15 @@ class ForcingController(diffrax.AbstractAdaptiveStepSizeController):
     direction: Any = 1
 
     @property
-    def rtol(self) -> Any:  # type: ignore[override]
+    def rtol(self) -> Any:
         return self.controller.rtol
 
     @property
-    def atol(self) -> Any:  # type: ignore[override]
+    def atol(self) -> Any:
         return self.controller.atol
 
     @property
-    def norm(self) -> Any:  # type: ignore[override]
+    def norm(self) -> Any:
         return self.controller.norm
 
     def wrap(self, direction: Any) -> "ForcingController":
@@ -85,11 +89,11 @@ class ForcingController(diffrax.AbstractAdaptiveStepSizeController):
         precision = max(RESOLUTION, ROUNDING_ERRORS * float(jnp.finfo(t.dtype).eps))
         resolution = precision * (jnp.abs(t) + SPAN_FRACTION * jnp.abs(self.span))
 
-        def unresolved(search: tuple[jax.Array, ...]) -> jax.Array:
+        def unresolved(search: tuple[Any, ...]) -> jax.Array:
             step, bound, rounds = search
             return (bound < step) & (bound > resolution / 2) & (rounds < MOST_ROUNDS)
 
-        def shortened(search: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def shortened(search: tuple[Any, ...]) -> tuple[Any, ...]:
             _, step, rounds = search
             return step, step_bound(self._signals, t, step, resolution), rounds + 1
 

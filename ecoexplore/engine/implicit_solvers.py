@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 
@@ -23,9 +23,11 @@ class _FixedChord(diffrax.VeryChord):
 
 @functools.cache
 def _implicit_half(pair: Any) -> Any:
+    hermite = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+
     class ImplicitHalf(diffrax.AbstractDIRK):
-        tableau = pair.tableau.tableaus[-1]
-        interpolation_cls = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+        tableau: ClassVar[Any] = pair.tableau.tableaus[-1]  # type: ignore[misc]
+        interpolation_cls: ClassVar[Any] = hermite  # type: ignore[misc]
         root_finder: Any = None
         root_find_max_steps: int = 2 * CHORD_ITERATIONS
 
@@ -37,11 +39,11 @@ def _implicit_half(pair: Any) -> Any:
 
 def for_one_term(solver: Any) -> Any:
     """Return the solver for a single term. Of an implicit-explicit pair, that is its implicit half."""
-    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+    if not hasattr(solver, "root_finder"):
         return solver
     root_finder = solver.root_finder
     if type(root_finder) is diffrax.VeryChord:
         root_finder = _FixedChord(rtol=1.0, atol=1.0)
     if isinstance(solver.tableau, diffrax.MultiButcherTableau):
-        return _implicit_half(type(solver))(root_finder=root_finder)
+        return _implicit_half(solver.__class__)(root_finder=root_finder)
     return dataclasses.replace(solver, root_finder=root_finder)

@@ -19,7 +19,7 @@ from ecoexplore.engine.field import periods
 from ecoexplore.engine.kernels import batched
 from ecoexplore.engine.time_signals import Known, Signals, time_signals
 from ecoexplore.model.equations import Equations
-from ecoexplore.model.tracing import Traced
+from ecoexplore.model.tracing import Traced, traced_program
 
 # A switching time is located to this fraction of the time, which is some hundreds of rounding errors.
 RESOLUTION = 1e-13
@@ -144,7 +144,8 @@ def step_checker(equations: Equations) -> Traced:
 
     with equations.lock:
         if "step checker" not in equations.compiled:
-            equations.compiled["step checker"] = Traced(check, [(), (), (), (equations.layout.size,)], "The forcing")
+            program = traced_program(check, [(), (), (), (equations.layout.size,)], "The forcing")
+            equations.compiled["step checker"] = Traced.of(program)
         return equations.compiled["step checker"]
 
 

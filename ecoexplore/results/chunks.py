@@ -23,5 +23,5 @@ def chunks(equations: Equations, count: int, places: Sequence[Any], numbers_a_ru
     together = max(min(len(places), count // min(fewest, most)), 1)
     edges = np.linspace(0, count, -(-count // (most * together)) + 1).astype(np.int64)
     for first, last in itertools.pairwise(edges):
-        for offset in range(min(together, last - first)):
+        for offset in range(min(together, int(last - first))):
             yield np.arange(first + offset, last, together)

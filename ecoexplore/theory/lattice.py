@@ -77,17 +77,29 @@ def _faces(steady: Steady, p: np.ndarray) -> np.ndarray:
     return np.array(list(known.values()))
 
 
-def _closed(steady: Steady, present: np.ndarray, p: np.ndarray) -> np.ndarray:
+def _closed(steady: Steady, given: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Each set with the states added that it feeds, directly or not."""
-    present, growing = present.copy(), np.arange(len(present))
-    generic = steady.scale * np.exp(np.sin(1.0 + np.arange(steady.size) ** 2))
-    [times] = times_in_a_period(steady.equations, p[None])
+    present = given.copy()
+    growing = np.arange(len(present))
     while len(growing):
-        fed = ~present[growing]
-        for size in SIZES:
-            y = np.where(present[growing], size * generic, 0.0)
-            every_p = np.broadcast_to(p, (len(y), len(p)))
-            fed &= np.any([inflow(steady.equations, y, every_p, ~present[growing], t) != 0 for t in times], axis=0)
+        fed = _fed(steady, present[growing], p)
         present[growing] |= fed
         growing = growing[fed.any(axis=1)]
+    # A state can seem fed only because another is absent too, as biomass B does under Droop's B (1 - q / Q).
+    for state in np.flatnonzero((present & ~given).any(axis=0)):
+        rows = np.flatnonzero(present[:, state] & ~given[:, state])
+        without = present[rows] & (np.arange(steady.size) != state)
+        present[rows, state] = _fed(steady, without, p).any(axis=1)
     return present
+
+
+def _fed(steady: Steady, present: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Return the absent states that have an inflow at some time, at every one of the sizes of the present ones."""
+    generic = steady.scale * np.exp(np.sin(1.0 + np.arange(steady.size) ** 2))
+    [times] = times_in_a_period(steady.equations, p[None])
+    every_p = np.broadcast_to(p, (len(present), len(p)))
+    fed = ~present
+    for size in SIZES:
+        y = np.where(present, size * generic, 0.0)
+        fed &= np.any([inflow(steady.equations, y, every_p, ~present, t) != 0 for t in times], axis=0)
+    return fed

@@ -15,6 +15,10 @@ from ecoexplore.theory.family import BLOCK, Family
 
 # An absent state's stand-in, as a share of its scale: third derivatives of roots and quotients stay finite there.
 NEARLY_ZERO = 1e-40
+# At this fraction of its scale, rounding error costs a third derivative only half of its digits.
+WELL_INSIDE = 1e-4
+# The derivatives of smooth rates change by less than this fraction between there and twice as far.
+SMOOTH = 0.01
 # A sum that is below this share of its terms is zero, given how well the point itself is known.
 CANCELLED = 1e-7
 
@@ -75,8 +79,23 @@ class Expansion:
             np.tile(v, copies) for v in (self.y, self.family.parameters(self.values), self.size, self.involved)
         )
         kernel = batched(equations, "three derivatives", derivatives, BLOCK)
-        found = kernel(y, p, a * size, np.broadcast_to(dp, p.shape), b * size, c * size)
-        return [np.where(involved, part / size, 0.0) for part in found]
+        invading = np.tile(self.absent & self.involved, copies)
+
+        def with_invaders_at(level: float) -> np.ndarray:
+            point = np.where(invading, level * size, y)
+            found = kernel(point, p, a * size, np.broadcast_to(dp, p.shape), b * size, c * size)
+            return np.where(involved, np.array(found) / size, 0.0)
+
+        found = with_invaders_at(NEARLY_ZERO)
+        if invading.any():
+            # A 0/0 that cancels, as in (1 - exp(-x)) / x, turns rounding error into huge higher derivatives. They
+            # are extrapolated from further inside, unless they vary there too, as those of x^1.5 do.
+            near, far = (with_invaders_at(level) for level in (WELL_INSIDE, 2 * WELL_INSIDE))
+            typical = np.abs(near).max(axis=(0, 2))
+            is_smooth = np.abs(far - near).max(axis=(0, 2)) <= SMOOTH * typical
+            is_noise = ~(np.abs(found - near).max(axis=(0, 2)) <= typical / SMOOTH)
+            found = np.where((is_smooth & is_noise)[:, None], 2 * near - far, found)
+        return list(found)
 
     def form(self, *vectors: np.ndarray) -> np.ndarray:
         """B(a, b) or C(a, b, c), for complex vectors."""

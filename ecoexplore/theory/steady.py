@@ -42,7 +42,9 @@ def probes(equations: Equations, p: np.ndarray, scale: np.ndarray) -> np.ndarray
     batches = np.array_split(p, min(1 + len(p) * len(scale) * (len(scale) + p.shape[1]) // BATCH_NUMBERS, len(p)))
     kinds = np.concatenate([_structure(equations, batch, scale) for batch in batches])
     kinds = np.ascontiguousarray(kinds[:, (kinds != kinds[0]).any(axis=0)])
-    examples = np.unique(kinds.view(f"V{kinds.shape[1]}"), return_index=True)[1][:MOST_KINDS] if kinds.size else []
+    examples = (
+        np.unique(kinds.view(f"V{kinds.shape[1]}"), return_index=True)[1][:MOST_KINDS] if kinds.size else np.zeros(0)
+    )
     return p[np.unique(np.r_[len(p) * np.array([0.13, 0.52, 0.91]), examples].astype(int))]
 
 

@@ -261,3 +261,13 @@ def test_results_survive_a_file_even_with_no_point(span, tmp_path):
 def test_bad_calls_name_their_cause(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+def test_a_removable_zero_over_zero_does_not_make_a_pitchfork():
+    # Near 0 the rate is (3 - p) x - 3 x² + p x³ / 12.
+    model = eco.from_equations(
+        "x' = 3*x*(1 - x) - 2*p*(1 - cos(x))/x", parameters={"p": 1}, initial={"x": 0.5}, domain="positive"
+    )
+    found = eco.bifurcations(model, "p", (0.5, 5), cycles=False)
+    assert found["type"].values.tolist() == ["transcritical"]
+    np.testing.assert_allclose([found["value"].item(), found["w_d2f_vv"].item()], [3, -6], rtol=1e-5)

@@ -152,3 +152,14 @@ def test_a_face_that_only_full_coverage_has_is_searched_in_a_grid():
     )
     full = eco.equilibria(model, {"p": np.linspace(0, 1, 21)}).sel(p=1)
     np.testing.assert_allclose(full.location.dropna("equilibrium"), [[0, 0, 1]])
+
+
+def test_droops_model_has_its_washout_state():
+    model = eco.from_equations(
+        "N' = D*(5 - N) - B*N/(1 + N); Q' = N/(1 + N) - 2*(Q - 0.5); B' = 2*B*(1 - 0.5/Q) - D*B",
+        parameters={"D": 1.5},
+        initial={"N": 1, "Q": 1, "B": 1},
+        domain="positive",
+    )
+    found = eco.equilibria(model)
+    np.testing.assert_allclose(found.location[found.stable], [[5, 0.5 + 5 / 12, 0]])
