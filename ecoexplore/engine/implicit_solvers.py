@@ -23,13 +23,11 @@ class _FixedChord(diffrax.VeryChord):
 
 @functools.cache
 def _implicit_half(pair: Any) -> Any:
-    hermite = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
-
     class ImplicitHalf(diffrax.AbstractDIRK):
-        tableau: ClassVar[Any] = pair.tableau.tableaus[-1]  # type: ignore[misc]
-        interpolation_cls: ClassVar[Any] = hermite  # type: ignore[misc]
-        root_finder: Any = None
-        root_find_max_steps: int = 2 * CHORD_ITERATIONS
+        tableau: ClassVar[Any] = pair.tableau.tableaus[-1]
+        interpolation_cls: ClassVar[Any] = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+        root_finder: Any = None  # type: ignore[misc]
+        root_find_max_steps: int = 2 * CHORD_ITERATIONS  # type: ignore[misc]
 
         def order(self, terms: Any) -> int:
             return pair.order(self, terms)

@@ -34,6 +34,10 @@ _FUNCTIONS: dict[str, Any] = {
 _MOVE_FIRST = ("broadcast_in_dim", "dynamic_slice", "reshape", "rev", "slice", "split", "squeeze", "transpose")
 _MOVE_ALL = ("concatenate", "copy", "stack", "unstack")
 _WITH_BODIES = ("cond", "scan", "while", *CUSTOM_CALLS)
+# A large community that is written out term by term would take several times as long to search as to trace. It is left
+# alone if it has more steps than this, and only sums and products.
+LONGEST_POLYNOMIAL = 1000
+_POLYNOMIAL = ("add", "sub", "mul", "neg", "convert_element_type", *_MOVE_FIRST, *_MOVE_ALL)
 
 
 def without_cancellation(program: Program, arguments: Sequence[int]) -> Program:
@@ -41,6 +45,8 @@ def without_cancellation(program: Program, arguments: Sequence[int]) -> Program:
 
     `arguments` gives the `Dependence` of each argument.
     """
+    if len(program.steps) > LONGEST_POLYNOMIAL and all(step.name in _POLYNOMIAL for step in program.steps):
+        return program
     rewriter = _Rewriter(program, arguments)
     for step in program.steps:
         rewriter.add(step)

@@ -91,9 +91,9 @@ class Expansion:
             # A 0/0 that cancels, as in (1 - exp(-x)) / x, turns rounding error into huge higher derivatives. They
             # are extrapolated from further inside, unless they vary there too, as those of x^1.5 do.
             near, far = (with_invaders_at(level) for level in (WELL_INSIDE, 2 * WELL_INSIDE))
-            typical = np.abs(near).max(axis=(0, 2))
-            is_smooth = np.abs(far - near).max(axis=(0, 2)) <= SMOOTH * typical
-            is_noise = ~(np.abs(found - near).max(axis=(0, 2)) <= typical / SMOOTH)
+            typical = np.abs(near)[1:].max(axis=(0, 2))
+            is_smooth = np.abs(far - near)[1:].max(axis=(0, 2)) <= SMOOTH * typical
+            is_noise = ~(np.abs(found - near)[1:].max(axis=(0, 2)) <= typical / SMOOTH)
             found = np.where((is_smooth & is_noise)[:, None], 2 * near - far, found)
         return list(found)
 
