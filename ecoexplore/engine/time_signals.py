@@ -13,14 +13,16 @@ import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 
+from ecoexplore.model.jaxprs import CALLS, called, opened, scan_counts
+
 # A loop over more pulses than this is not written out, and what happens inside it is not seen.
 MAX_UNROLLED = 256
 
-_COMPARISONS = ("lt", "le", "gt", "ge", "min", "max")
+# The last two are those of a binary search, which older versions of JAX write out.
+_COMPARISONS = ("lt", "le", "gt", "ge", "min", "max", "lt_to", "le_to")
 _OSCILLATING = ("sin", "cos", "tan")
 # Functions that change within a few units of a zero operand, and are flat or monotone elsewhere.
 _TRANSITIONS = ("exp", "exp2", "expm1", "sinh", "cosh", "tanh", "logistic", "erf", "erfc", "atan")
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 
 
 class Signals(NamedTuple):
@@ -67,29 +69,25 @@ class _Collector:
         return [read(variable) for variable in jaxpr.outvars]
 
     def _call(self, closed: Any, inputs: Sequence[Known | None]) -> list[Known | None]:
-        constants = [Known(constant, False) for constant in getattr(closed, "consts", ())]
-        return self.run(getattr(closed, "jaxpr", closed), [*constants, *inputs])
+        jaxpr, constants = opened(closed)
+        return self.run(jaxpr, [*(Known(constant, False) for constant in constants), *inputs])
 
     def _apply(self, equation: Any, inputs: list[Known | None]) -> list[Known | None]:
         name = equation.primitive.name
         options = equation.params
         known = [operand for operand in inputs if operand is not None]
         timed = any(operand.timed for operand in known)
-        state_free = len(known) == len(inputs)
-        is_search = options.get("name") == "searchsorted" and state_free and timed and len(known) == 2
-        if is_search:
-            self._note_search(known[0].value, known[1].value)
-        elif name in _CALLS:
-            return self._call(options.get("jaxpr") or options["call_jaxpr"], inputs)
-        elif name == "stop_gradient":
+        if name in CALLS:
+            return self._call(called(equation), inputs)
+        if name == "stop_gradient":
             return inputs
-        elif name == "scan" and timed and 0 < options["length"] <= MAX_UNROLLED:
+        if name == "scan" and timed and 0 < options["length"] <= MAX_UNROLLED:
             self._note_loop(equation, inputs)
         elif name == "cond" and timed:
             for branch in options["branches"]:
                 self._call(branch, inputs[1:])
         # A callback has no derivative, and an effect must not happen twice.
-        if not state_free or equation.effects or "callback" in name:
+        if len(known) < len(inputs) or equation.effects or "callback" in name:
             return [None] * len(equation.outvars)
         if timed and all(jnp.issubdtype(variable.aval.dtype, jnp.floating) for variable in equation.invars):
             self._note(equation, known)
@@ -104,6 +102,7 @@ class _Collector:
         name = equation.primitive.name
         first = operands[0].value
         last = operands[-1].value
+        becomes_whole = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer)
         if name in _COMPARISONS:
             self._keep("switch", first - last)
         elif name == "clamp":
@@ -111,7 +110,10 @@ class _Collector:
             self._keep("switch", operands[1].value - last)
         elif name in ("abs", "sign", "atan2"):
             self._keep("switch", first)
-        elif name in ("floor", "ceil") or jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.integer):
+        elif becomes_whole and len(operands) == 2 and jnp.ndim(first) == 1 and operands[1].timed:
+            # Only `searchsorted` makes an index from a table and a number. Its primitive has no name of its own.
+            self._note_search(first, last)
+        elif name in ("floor", "ceil") or (name == "convert_element_type" and becomes_whole):
             self._keep("counter", first)
         elif name == "round":
             self._keep("counter", first + 0.5)
@@ -146,17 +148,13 @@ class _Collector:
 
     def _note_loop(self, equation: Any, inputs: list[Known | None]) -> None:
         """Keep the signals of every round of a `scan`."""
-        closed = equation.params["jaxpr"]
-        body = getattr(closed, "jaxpr", closed)
-        # What is scanned has one axis more outside the loop than inside. Constants and the carry come before it.
-        whole = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in zip(equation.invars, body.invars))
-        carried = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in zip(equation.outvars, body.outvars))
-        constants = inputs[: whole - carried]
-        carry = inputs[whole - carried : whole]
+        fixed, carried = scan_counts(equation)
+        constants = inputs[:fixed]
+        carry = inputs[fixed : fixed + carried]
         rounds = range(equation.params["length"])
         for index in reversed(rounds) if equation.params["reverse"] else rounds:
-            entries = [each and Known(each.value[index], each.timed) for each in inputs[whole:]]
-            carry = self._call(closed, [*constants, *carry, *entries])[:carried]
+            entries = [each and Known(each.value[index], each.timed) for each in inputs[fixed + carried :]]
+            carry = self._call(equation.params["jaxpr"], [*constants, *carry, *entries])[:carried]
 
 
 def _log_size(value: Any) -> jax.Array:

@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +38,7 @@ SMOOTH = {
     "rational": lambda t, a, w: 1 / (1 + ((t - a) / w) ** 8) * np.sin(np.pi / 8) / (np.pi / 4 * w),
 }
 LOOKED_UP = {
-    "interp": lambda t, a, w: jnp.interp(t, jnp.array([0, a, a + w, a + 2 * w, 1]), jnp.array([0, 0, 1 / w, 0, 0])),
+    "interp": lambda t, a, w: jnp.interp(t, jnp.array([-1, a, a + w, a + 2 * w, 2]), jnp.array([0, 0, 1 / w, 0, 0])),
     "searchsorted": lambda t, a, w: jnp.array([0, 1 / w, 0])[jnp.searchsorted(jnp.array([a, a + w]), t)],
     "cond": lambda t, a, w: jax.lax.cond(t > a, lambda: (t < a + w) / w, lambda: 0 * w),
 }
@@ -69,9 +70,10 @@ def test_solve_steps_over_no_pulse_in_either_precision():
         return [-h * x * (SWITCHED["mod"](t, a, 1 / 365) + SMOOTH["gaussian"](t, a + 0.2, 1e-3))]
 
     model = model_of(f, [1.0], a=0.3, h=0.5)
-    assert eco.solve(model, [0, 3])[-1, 0] == pytest.approx(np.exp(-2), rel=5e-3)
+    forward = {"adjoint": diffrax.ForwardMode()}  # which compiles in a fraction of the time
+    assert eco.solve(model, [0, 3], **forward)[-1, 0] == pytest.approx(np.exp(-2), rel=5e-3)
     with jax.enable_x64(True):
-        value, slope = jax.value_and_grad(lambda h: eco.solve(model, [0, 3], {"h": h})[-1, 0])(0.5)
+        value, slope = jax.jvp(lambda h: eco.solve(model, [0, 3], {"h": h}, **forward)[-1, 0], (0.5,), (1.0,))
     assert (float(value), float(slope)) == pytest.approx((np.exp(-2), -4 * np.exp(-2)), rel=1e-5)
 
 
