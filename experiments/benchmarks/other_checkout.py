@@ -1,0 +1,80 @@
+"""The default planes under this checkout and under another, in processes that take turns.
+
+    python experiments/benchmarks/other_checkout.py ../older-clone [--side 64] [--rounds 3]
+
+Each process starts with an empty kernel cache. A time is the least over all rounds.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import gmean
+from timing import PAPERS, default_plane, heading, row, timed
+
+import ecoexplore as eco
+
+REPEATS = 7
+
+
+def measure(side: int) -> None:
+    """Print each plane's first and best time and its labels, as JSON."""
+    found = {}
+    for name in PAPERS:
+        model = eco.load_model(name)
+        grid = default_plane(model, side)
+        _, cold = timed(eco.sweep, model, grid, progress=False)
+        ds, warm = timed(eco.sweep, model, grid, progress=False, repeats=REPEATS)
+        labels = np.column_stack([ds.kind.values.ravel(), ds.survives.values.reshape(side**2, -1)])
+        found[name] = {"cold": cold, "warm": warm, "labels": labels.tolist()}
+    print(json.dumps(found))
+
+
+def in_a_process(checkout: Path, side: int) -> dict:
+    environment = os.environ | {"PYTHONPATH": str(checkout), "ECOEXPLORE_CACHE": "off"}
+    command = [sys.executable, __file__, str(checkout), "--side", str(side), "--measure"]
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+def compare(other: Path, side: int, rounds: int) -> None:
+    checkouts = (Path(__file__).resolve().parents[2], other.resolve())
+    mine, theirs = zip(*([in_a_process(checkout, side) for checkout in checkouts] for _ in range(rounds)))
+    heading(
+        f"{side} × {side}", "Warm, s", "The other's", "Ratio", "First, s", "The other's", "Ratio",
+        "Undecided", "The other's", "Labels that differ",
+    )  # fmt: skip
+    ratios = []
+    for name in PAPERS:
+        cells = []
+        ratios.append([])
+        for measure_name in ("warm", "cold"):
+            times = [min(each[name][measure_name] for each in runs) for runs in (mine, theirs)]
+            ratios[-1].append(times[0] / times[1])
+            cells += [f"{value:.2f}" for value in (*times, ratios[-1][-1])]
+        labels = [np.array(runs[0][name]["labels"]) for runs in (mine, theirs)]
+        undecided = [each[:, 0] == eco.Kind.undecided for each in labels]
+        differ = (labels[0] != labels[1]).any(axis=1) & ~undecided[0] & ~undecided[1]
+        row(name, *cells, *(each.sum() for each in undecided), differ.sum())
+    warm, cold = gmean(ratios)
+    row("geometric mean", "", "", f"{warm:.2f}", "", "", f"{cold:.2f}", "", "", "")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("other", type=Path)
+    parser.add_argument("--side", type=int, default=64)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        measure(options.side)
+    else:
+        compare(options.other, options.side, options.rounds)
+
+
+if __name__ == "__main__":
+    main()
