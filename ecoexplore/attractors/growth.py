@@ -1,5 +1,7 @@
 """The evidence for unbounded growth that is too slow to overflow: it goes on from a far larger size as well."""
 
+import itertools
+
 import numpy as np
 
 from ecoexplore.attractors.labels import Kind, Labels
@@ -7,7 +9,11 @@ from ecoexplore.attractors.measures import measure
 from ecoexplore.attractors.runs import FADED, Runs
 from ecoexplore.attractors.windows import Window
 from ecoexplore.engine.batch import every, some
+from ecoexplore.engine.charts import evaluable
+from ecoexplore.engine.field import rates
+from ecoexplore.engine.lanes import LARGEST
 from ecoexplore.engine.settings import Settings
+from ecoexplore.engine.switching import times_in_a_period
 from ecoexplore.model.equations import Equations
 
 SHORTEST_WINDOW = 3000  # steps
@@ -15,6 +21,10 @@ GROWING = 0.15  # e-folds in each window; growth as the root of time gives 0.2
 # The leap of a state that grows exponentially, as a power of time, and as a power while it swings or if
 # it is real, and so may be an angle. Each is about as far as the next gain can still be told from rounding.
 EXPONENTIAL_LEAP, POWER_LEAP, SWINGING_LEAP = 1e30, 1e8, 1e4
+# At these multiples of their size only the rates are evaluated. They show a ceiling if they are negative, and this many
+# times as steep as the present ones, which an oscillation's are not.
+FAR_BEYOND = (1e12, 1e25, 1e50, 1e90)
+STEEP = 1e3
 
 
 def _growing(equations: Equations, runs: Runs, window: Window) -> np.ndarray:
@@ -37,6 +47,28 @@ def unbounded_labels(equations: Equations, survives: np.ndarray) -> Labels:
     labels.kind[:], labels.survives = Kind.unbounded, survives
     labels.average = labels.minimum = labels.maximum = np.where(survives, np.nan, 0.0)
     return labels
+
+
+def _has_ceiling(
+    equations: Equations, runs: Runs, window: Window, growing: np.ndarray, after_leap: np.ndarray
+) -> np.ndarray:
+    """Return whether all the growing states fall at some larger size, as under z' = y - z / 1e20.
+
+    The other states are tried across their ranges. Those that the leap brought down are taken to be absent.
+    """
+    p = runs.motion.p
+    squeezed = ~growing & (after_leap < window.low - 1) & equations.positive
+    times = times_in_a_period(equations, p)
+    present_rate = np.abs(rates(equations, evaluable(equations, window.last, p), p))
+    ceiling = np.zeros(len(p), bool)
+    for factor in FAR_BEYOND:
+        falls = np.ones(len(p), bool)
+        for u, t in itertools.product((window.first, window.last, window.low, window.high), times.T):
+            y = evaluable(equations, np.where(squeezed, -np.inf, np.where(growing, window.last, u)), p)
+            y = np.where(growing, np.clip(factor * y, -LARGEST, LARGEST), y)
+            falls &= every(~growing | (np.sign(y) * rates(equations, y, p, t) < -STEEP * present_rate))
+        ceiling |= falls
+    return ceiling
 
 
 def growth_labels(equations: Equations, runs: Runs, window: Window, settings: Settings) -> tuple[np.ndarray, Labels]:
@@ -62,5 +94,6 @@ def growth_labels(equations: Equations, runs: Runs, window: Window, settings: Se
         sizes.append(np.where(seen.finished[:, None], size, np.nan))
     size = np.exp(window.high[at]) if equations.positive else np.maximum(window.high, -window.low)[at]
     wanted = 0.3 * size * -np.expm1(-gain[at]) / 2  # of what it gained in as long a time before the leap
-    at = at[some(growing[at] & (sizes[1] - sizes[0] > wanted) & (sizes[0] > 0.1 * factor * size))]
+    goes_on = some(growing[at] & (sizes[1] - sizes[0] > wanted) & (sizes[0] > 0.1 * factor * size))
+    at = at[goes_on & (swings[at] | ~_has_ceiling(equations, runs[at], window[at], growing[at], u))]
     return at, unbounded_labels(equations, still_up(equations, runs, window)[at])

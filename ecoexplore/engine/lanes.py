@@ -13,7 +13,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ecoexplore.engine.charts import LONGEST_RISE, Chart, Patch, raised
+from ecoexplore.engine.charts import LONGEST_RISE, Chart, Patch
+from ecoexplore.engine.inflows import Inflow
 from ecoexplore.engine.lanewise import greatest
 from ecoexplore.engine.steppers import Arrays, Method, explicit_step, implicit_step
 from ecoexplore.engine.switching import RESOLUTION
@@ -28,9 +29,6 @@ FIXED = ("p", "end", "pause", "rtol", "longest", "tiny", "one")
 
 # As a lane's longest step, this also says that its forcing has no amplitude and need not be resolved.
 UNLIMITED = 1e100
-# A tiny state whose inflow is switched on gets at once what that brings in this many resolutions of the time. Its
-# logarithm then rises slowly enough for the shortest step to follow.
-HEAD_START = 30.0
 
 # Linear coordinates hand over below SMALLEST, while products of two states are still exact.
 SMALLEST, LARGEST = 1e-100, 1e100
@@ -172,14 +170,6 @@ def _forced_try(check_step: Callable[..., jax.Array], lane: Arrays, wanted: jax.
     return _Try(h, jnp.where(crosses, ends, t), ends, h < wanted, crosses, refused, reach)
 
 
-def _revived(patch: Patch, lane: Arrays, slope: jax.Array, crosses: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return the logarithms after a switch, and the lanes in which an inflow has raised one at once."""
-    gain = HEAD_START * _resolution(lane) * slope
-    sudden = crosses & (gain > 2)
-    target = patch.log_origin + jnp.log(jnp.where(sudden, gain, 1.0))
-    return raised(lane["x"], patch.log_origin, target, jnp), greatest(sudden)
-
-
 def step(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arrays:
     """The lanes after each running one has tried a step."""
     x = lane["x"]
@@ -211,6 +201,14 @@ def step(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arra
         end, end_slope, errors = explicit_step(scheme.tableau, slopes, t, h, start, slope, scheme.unrolled)
 
     size = _size(chart, lane, end["x"])
+    inflow = None
+    if chart.check_step is not None:
+        # The forcing is only as exact as the time, so an error that a shift by the shortest step makes is allowed.
+        excused = jnp.minimum(shortest * jnp.abs(lane["x_slope"]), ROUGHEST * size) * (lane["longest"] < UNLIMITED)
+        if chart.log:
+            inflow = Inflow.at(patch, lane, tried.ends, end["x"], end_slope["x"], _resolution(lane), tried.crosses)
+            excused += inflow.excused_error(h)
+        size = size + excused / lane["rtol"]
     # The slope at the end has no weight in some estimates, so bring in its NaN here.
     relative = (errors["x"] + (end_slope["x"] - end_slope["x"])) / size
     if chart.log:
@@ -224,10 +222,9 @@ def step(chart: Chart, scheme: Method, observer: Observer, lane: Arrays) -> Arra
 
     new = end | {f"{name}_slope": value for name, value in end_slope.items()} | {"t": tried.ends}
     reach = tried.reach
-    if chart.log and chart.check_step is not None:
-        revived, stale_slopes = _revived(patch, lane, end_slope["x"], tried.crosses)
-        new["x"] = jnp.where(stale_slopes, revived, new["x"])
-        reach = jnp.where(stale_slopes, 0.0, reach)
+    if inflow is not None:
+        new["x"], stale_slopes = inflow.revived(patch, lane["longest"])
+        reach = jnp.where(stale_slopes & good, 0.0, reach)
     if not chart.log:
         magnitude, floor = jnp.abs(end["x"]), lane["floor"]
         new["floor"] = jnp.where(magnitude > 0, FLOOR_DECAY * floor, floor)

@@ -299,7 +299,8 @@ class Model:
             return [start[position] for position in kept]
 
         rules = _start_rules(equations, rule and narrowed)
-        return self._replaced(_equations=equations, _start=self._start[kept], **rules)
+        about = {**self._about, "left out": [name for name in self.states if name not in equations.states]}
+        return self._replaced(_equations=equations, _start=self._start[kept], _about=about, **rules)
 
     def _replaced(self, **changes: Any) -> "Model":
         other = copy.copy(self)

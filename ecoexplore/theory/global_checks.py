@@ -192,7 +192,9 @@ class _Prover:
         return _proved(heading, finding)
 
     def _boundedness(self) -> Check:
-        heading = "boundedness", "every solution is bounded."
+        left_out = ", ".join(self.model._about.get("left out", ()))
+        exception = f", apart from {left_out}, which no rate reads" if left_out else ""
+        heading = "boundedness", f"every solution is bounded{exception}."
         finding, why = self._attempt(proofs.boundedness, self.evidence.sizes)
         if finding:
             bounds = finding.certificate["bounds"]

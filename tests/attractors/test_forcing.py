@@ -98,3 +98,15 @@ def test_a_cell_whose_forcing_has_no_amplitude_has_one_cycle_from_every_start():
 
     ds = eco.sweep(model_of(f, [1.0, 1.0], period=2 * np.pi, e=0.0), {"e": [0]}, starts=8)
     assert (ds.n_attractors.item(), ds.kind.item()) == (1, eco.Kind.cycle)
+
+
+@pytest.mark.parametrize(
+    ("inflow", "total"),
+    [
+        ("max(0, sin(2*pi*t/100) - 0.99)", 100 / np.pi * (np.sqrt(1 - 0.99**2) - 0.99 * np.arccos(0.99))),
+        ("exp(-(mod(t, 100) - 50)^2/0.01)", np.sqrt(0.01 * np.pi)),
+    ],
+)
+def test_an_inflow_that_sets_in_gradually_revives_a_chain_from_1e_minus_1000(inflow, total):
+    run = one(eco.from_equations(f"x' = {inflow} - 30*x; y' = x - 20*y", initial={"x": 1, "y": 1}))
+    np.testing.assert_allclose(run.average, [total / 3000, total / 60000], rtol=1e-6)

@@ -101,3 +101,11 @@ def test_a_failure_of_lapack_in_one_cell_harms_no_other(monkeypatch):
     ds = eco.sweep(ROOTED, {"d": [0.2, 0.3, 0.4, 0.5, 0.6]}, workers=1)
     assert ds.status.values.tolist() == [1, eco.Status.not_finite, 1, 1, 1]
     np.testing.assert_allclose(ds.average[[0, 2, 3, 4], 0], 2 - ds.d[[0, 2, 3, 4]] ** 2)
+
+
+def test_slow_growth_towards_a_far_ceiling_is_not_unbounded():
+    def f(t, x, y, z, loss):
+        return [x * (1 - x / 3) - x * y / (1 + x), y * (x / (1 + x) - 0.4), y - loss * z]
+
+    ds = eco.sweep(model_of(f, [1.0, 1.0, 1.0], loss=0.0), {"loss": [0, 1e-14, 1e-40]}, effort=0.2)
+    assert (ds.kind == eco.Kind.unbounded).values.tolist() == [True, False, False]
