@@ -86,7 +86,8 @@ def add_final_values(equations: Equations, labels: Labels, p: np.ndarray, y: np.
         labels.accumulating[rows[found.kind == Kind.unbounded]] |= settling
         # An accumulator can swing while the others rest only under forcing, and the run is then a cycle.
         agrees = (found.kind == labels.kind[rows]) | (found.kind == Kind.cycle)
-        rows, found = rows[agrees], found[agrees]
+        rows = rows[agrees]
+        found = found[agrees]
         for name in _BY_STATE:
             getattr(labels, name)[np.ix_(rows, settling)] = getattr(found, name)[:, settling[~dropped]]
         measured = part.kept_observables

@@ -31,5 +31,6 @@ def unfed(equations: Equations, y: np.ndarray, p: np.ndarray, zero: np.ndarray) 
             fed |= inflow(equations, y[runs], p[runs], zero[runs], t) != 0
         zero[runs] &= ~fed
         changed = fed.any(axis=1)
-        runs, times = runs[changed], times[changed]
+        runs = runs[changed]
+        times = times[changed]
     return zero

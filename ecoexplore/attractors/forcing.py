@@ -48,7 +48,9 @@ def _depends_on_time(
         for column in range(times.shape[1]):
             changed = np.abs(rates_at(at, times[:, column]) - first) > ROUNDING * np.abs(first)
             same = ~(changed & states[at, None]).any(axis=(1, 2))
-            at, first, times = at[same], first[same], times[same]
+            at = at[same]
+            first = first[same]
+            times = times[same]
             if not at.size:
                 break
         return at

@@ -129,7 +129,8 @@ def _keeps_volume(equations: Equations, u: np.ndarray, p: np.ndarray) -> np.ndar
 def irregular_labels(equations: Equations, runs: Runs, window: Window, settings: Settings) -> tuple[np.ndarray, Labels]:
     """The runs that are chaotic or on a torus, and their labels."""
     kind, p, absent = kinds_shown(equations, runs, window), runs.motion.p, window.last == -np.inf
-    y, dying = evaluable(equations, window.last, p), _faded(equations, runs, window)
+    y = evaluable(equations, window.last, p)
+    dying = _faded(equations, runs, window)
     good = (kind != Kind.undecided) & every(unfed(equations, y, p, dying | absent) | ~dying)
     u = np.where(dying, -np.inf, window.last)
     if equations.forced:

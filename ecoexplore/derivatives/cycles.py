@@ -176,7 +176,9 @@ def _closing(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The changes of each orbit's point and period, their error, and the directions that leave no such orbit."""
     (runs, states), p, scale, neutral = orbits.u.shape, orbits.cases.p, orbits.scale, orbits.labels.neutral
-    live, start, end = orbits.u > -np.inf, evaluable(equations, orbits.u, p), track.point[:, -1]
+    live = orbits.u > -np.inf
+    start = evaluable(equations, orbits.u, p)
+    end = track.point[:, -1]
 
     def scaled(change: np.ndarray, point: np.ndarray) -> np.ndarray:
         return np.where(live[..., None], change / (scale * (point if equations.positive else 1.0))[..., None], 0.0)

@@ -73,7 +73,9 @@ def global_sensitivity(
         ValueError, TypeError: If a name, a range or an option is wrong, or the runs would not fit in memory.
     """
     spans, seed = checked_spans(checked_model(model), ranges, parameters, factor), checked_seed(seed)
-    settings, places, count = checked_settings(solver, rtol, effort, max_step), placement(devices, workers), len(spans)
+    settings = checked_settings(solver, rtol, effort, max_step)
+    places = placement(devices, workers)
+    count = len(spans)
     _check_options(samples, confidence, count)
     size = 2 * cell_bytes(scattered_plan(model, None, None)) + 24 * count
     check_memory(samples * (count + 2), size, "Lower `samples`, or vary fewer parameters.")

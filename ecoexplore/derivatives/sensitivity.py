@@ -76,7 +76,8 @@ def sensitivity(
     Raises:
         ValueError, TypeError: If a name or an option is wrong, or the result would not fit in memory.
     """
-    plan, settings = grid_plan(model, grid), checked_settings(solver, rtol, effort, max_step)
+    plan = grid_plan(model, grid)
+    settings = checked_settings(solver, rtol, effort, max_step)
     names, equations = checked_names(model, parameters), model._equations
     quantities = len(model.states) + len(equations.observables)
     size = cell_bytes(plan) + len(names) * (48 * quantities + 41)
@@ -154,7 +155,9 @@ def _reduced_responses(
     whole = Responses.blank(len(cases), len(columns), len(kept))
     for name in (*MEASURES, "low"):
         getattr(whole, name)[..., kept] = getattr(found, name)[..., : kept.sum()]
-    whole.verdict, whole.period, whole.lyapunov = found.verdict, found.period, found.lyapunov
+    whole.verdict = found.verdict
+    whole.period = found.period
+    whole.lyapunov = found.lyapunov
     return whole
 
 

@@ -84,11 +84,9 @@ def follow(
     x = np.where(x <= ABSENT, -np.inf, x)
     y, point, u = x.copy(), x.copy(), np.log(np.maximum(x, 0.0)) if equations.positive else x
     if log.any():
-        y[log], point[log], u[log] = (
-            np.exp(x[log]),
-            evaluable(equations, x[log], lanes.motion.p[log.nonzero()[0]]),
-            x[log],
-        )
+        y[log] = np.exp(x[log])
+        point[log] = evaluable(equations, x[log], lanes.motion.p[log.nonzero()[0]])
+        u[log] = x[log]
         slopes[log] = np.where(np.abs(slopes[log]) < HUGE, slopes[log], np.nan) * point[log][:, None]
     slopes = slopes.reshape(runs, copies, -1, width, states).swapaxes(1, 2).reshape(runs, -1, copies * width, states)
     integral = lanes.integral_tangent.reshape(runs, -1, quantities)[:, :count]

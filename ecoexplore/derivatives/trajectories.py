@@ -73,7 +73,8 @@ def trajectory_sensitivity(
         ValueError, TypeError: If a name, a value or an option is unusable, or the result would not fit in memory.
     """
     plan, times, places = grid_plan(model, grid), checked_times(times), placement(devices, workers)
-    settings, equations = checked_settings(solver, RTOL if rtol is None else rtol, effort, max_step), model._equations
+    settings = checked_settings(solver, RTOL if rtol is None else rtol, effort, max_step)
+    equations = model._equations
     names = checked_names(model, parameters, [*equations.layout.entries, *model.states])
     numbers = len(times) * (1 + 2 * len(names)) * (len(model.states) + len(equations.observables))
     check_memory(plan.size + 8, 8 * numbers, "Ask for fewer times, runs or `parameters`.")

@@ -48,7 +48,8 @@ def _native(equations: Equations, variant: Variant) -> Stepping:
             Chart(equations, variant.log), steppers.method(variant.solver, variant.stiff, True), variant.observer, lane
         )
 
-    carried, identity = lanes.carried(variant.observer), stepping_identity(equations, variant)
+    carried = lanes.carried(variant.observer)
+    identity = stepping_identity(equations, variant)
     run = programs.stepping(bound(lanes.begin), bound(lanes.step), variant.shapes, carried, identity)
     columns = columns_by_name(variant.shapes)
 

@@ -196,7 +196,8 @@ def explain(
     Raises:
         ValueError, TypeError: As for `classify`, or if the values make more than one run.
     """
-    settings, plan = checked_settings(solver, rtol, effort, max_step), scattered_plan(model, parameters, initial)
+    settings = checked_settings(solver, rtol, effort, max_step)
+    plan = scattered_plan(model, parameters, initial)
     if plan.shape:
         raise InputValueError("explain takes one run: give each parameter a single value, and one start.")
     places = placement(None, 1)

@@ -65,7 +65,8 @@ def basins(
     Raises:
         ValueError, TypeError: If an axis is not a state, or an option is wrong.
     """
-    plan, settings = grid_plan(model, grid), checked_settings(solver, rtol, effort, max_step)
+    plan = grid_plan(model, grid)
+    settings = checked_settings(solver, rtol, effort, max_step)
     _check_axes(plan)
     crew, equations = checked_crew(model, None, devices, workers), model._equations
     check_memory(plan.size, 64 + 32 * len(model.states), "Use a smaller grid.")

@@ -53,7 +53,8 @@ def classify(
         ValueError, TypeError: If a name, a shape or an option is wrong, or the store holds other runs.
             A run that fails has a `status`.
     """
-    plan, settings = scattered_plan(model, parameters, initial), checked_settings(solver, rtol, effort, max_step)
+    plan = scattered_plan(model, parameters, initial)
+    settings = checked_settings(solver, rtol, effort, max_step)
     plan = replace(plan, shape=plan.shape or (1,))
     check_classifiable(model._equations, plan.model._vector, plan.model.initial)
     if store is not None or client is not None:

@@ -84,7 +84,9 @@ def sweep(
         ValueError, TypeError: If a name or an option is wrong, or the result would not fit in memory; or if the
             store holds anything but this same sweep, or has another writer. A run that fails has a `status`.
     """
-    plan, settings, seed = grid_plan(model, grid), checked_settings(solver, rtol, effort, max_step), checked_seed(seed)
+    plan = grid_plan(model, grid)
+    settings = checked_settings(solver, rtol, effort, max_step)
+    seed = checked_seed(seed)
     crew = checked_crew(model, client, devices, workers)
     if not isinstance(refine, bool | np.bool_):
         raise InputTypeError(f"`refine` must be True or False, not {refine!r:.60}.")

@@ -104,7 +104,8 @@ def global_checks(
         time_limit: Seconds for all the algebra together. The runs are limited by `effort`.
     """
     checked_model(model)
-    seconds, settings = checked_time_limit(time_limit), checked_settings(solver, rtol, effort, max_step)
+    seconds = checked_time_limit(time_limit)
+    settings = checked_settings(solver, rtol, effort, max_step)
     with np.errstate(all="ignore"):
         evidence = _Evidence(model, settings, checked_seed(seed))
     with Calculator(seconds) as calculator:

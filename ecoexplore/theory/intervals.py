@@ -93,7 +93,8 @@ def intervals(
     Raises:
         ValueError: If the name or the range is wrong, or `diagram` belongs to another call.
     """
-    family, settings = one_parameter(model, name, span), checked_settings(solver, rtol, effort, max_step)
+    family = one_parameter(model, name, span)
+    settings = checked_settings(solver, rtol, effort, max_step)
     starts = checked_starts(model, starts)
     placement(devices, workers)
     attrs = attributes(model, "intervals", settings.record() | {"starts": starts, "seed": seed})

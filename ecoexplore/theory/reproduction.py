@@ -96,9 +96,11 @@ def reproduction_number(
         starts = _disease_free_starts(Cells.at(equations, settings, scale, p[rows], y[rows]), sick, sizes[rows])
         labels = label_runs(equations, p[rows], starts, settings)
         resting = ~rates(equations, starts, p[rows]).any(axis=1)
-        labels.kind[resting], labels.location[resting] = Kind.equilibrium, starts[resting]
+        labels.kind[resting] = Kind.equilibrium
+        labels.location[resting] = starts[resting]
         kind[rows] = labels.kind
-        rows, labels = rows[labels.kind == Kind.equilibrium], labels[labels.kind == Kind.equilibrium]
+        rows = rows[labels.kind == Kind.equilibrium]
+        labels = labels[labels.kind == Kind.equilibrium]
         location[rows] = labels.location
         near = inside(equations, location[rows])
         jacobian = flushed(linearised(equations, near, p[rows])[1])[:, at][:, :, at]
