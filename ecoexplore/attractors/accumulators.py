@@ -44,8 +44,8 @@ def unread_states(equations: Equations) -> np.ndarray:
 def accumulators(equations: Equations) -> np.ndarray:
     """Return the states that no rate reads and that can grow without bound.
 
-    The recovered of a closed epidemic are not among them. They belong to a conserved total of positive states, which
-    bounds them, so the whole model has equilibria.
+    The recovered of a closed epidemic are not among them. They belong to a conserved total, which bounds them, so the
+    whole model has equilibria.
     """
     return _remembered(equations, "accumulators", lambda: _unbounded(equations, unread_states(equations)))
 
@@ -78,8 +78,11 @@ def _unread(equations: Equations) -> np.ndarray:
 
 
 def _unbounded(equations: Equations, unread: np.ndarray) -> np.ndarray:
-    """Return those of the states that are in no conserved total whose weights are all at least zero."""
-    if not unread.any() or not equations.positive:
+    """Return those of the unread states that no conserved total bounds.
+
+    A total bounds one if it holds no other unread state, or if it is a sum of positive states with positive weights.
+    """
+    if not unread.any():
         return unread
     y, p = _generic_point(equations)
     with np.errstate(all="ignore"):
@@ -87,8 +90,14 @@ def _unbounded(equations: Equations, unread: np.ndarray) -> np.ndarray:
     totals = totals / np.abs(totals).max(axis=1, keepdims=True)
     unbounded = unread.copy()
     for state in np.flatnonzero(unread).tolist():
-        unbounded[state] = not _has_positive_combination(totals, state)
+        alone = np.vstack([totals[:, unread], (np.arange(len(unread)) == state)[unread]])
+        is_determined = len(totals) > 0 and _rank(alone) == _rank(alone[:-1])
+        unbounded[state] = not (is_determined or (equations.positive and _has_positive_combination(totals, state)))
     return unbounded
+
+
+def _rank(matrix: np.ndarray) -> int:
+    return int(np.linalg.matrix_rank(matrix, tol=ROUNDING))
 
 
 def _has_positive_combination(totals: np.ndarray, state: int) -> bool:

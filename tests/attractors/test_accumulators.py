@@ -76,8 +76,10 @@ def test_a_stock_that_is_drained_for_ever_leaves_a_positive_domain():
     assert run.status == eco.Status.left_domain
 
 
-def test_the_recovered_of_a_closed_epidemic_are_an_ordinary_state():
-    run = one(eco.from_equations("S' = -2*S*I; I' = 2*S*I - I; R' = I", initial={"S": 1, "I": 1e-6, "R": 0}))
+@pytest.mark.parametrize("domain", ["positive", "real"])
+def test_the_recovered_of_a_closed_epidemic_are_an_ordinary_state(domain):
+    start = {"S": 1, "I": 1e-6, "R": 0}
+    run = one(eco.from_equations("S' = -2*S*I; I' = 2*S*I - I; R' = I", initial=start, domain=domain))
     assert "accumulating" not in run
     assert run.average[2] == pytest.approx(0.796812, rel=1e-5)
 
