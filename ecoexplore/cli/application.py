@@ -100,6 +100,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(arguments: list[str]) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        if not sys.warnoptions:
+            # What one library deprecates for another is no news for the user, whatever filters the caller has set.
+            warnings.simplefilter("ignore", DeprecationWarning)
         try:
             code = application()(arguments or ["--help"], prog_name="ecoexplore", standalone_mode=False)
         except (typer.Abort, SystemExit) as stop:

@@ -113,6 +113,7 @@ def test_a_mistake_gets_one_line_and_writes_nothing(line, message, capsys, tmp_p
 
 def test_a_warning_is_one_line(tmp_path, capsys):
     source = "import warnings, ecoexplore\nwarnings.warn('Mind the units.')\nmodel = ecoexplore.load_model('seir')\n"
+    source += "warnings.warn('A library has renamed a function.', DeprecationWarning)\n"
     (tmp_path / "noisy.py").write_text(source)
     assert main(["models", "noisy.py"]) == 0
     assert capsys.readouterr().err == "Warning: Mind the units.\n"
