@@ -60,7 +60,7 @@ def with_accumulators(core: Reduction, found: Labels, equations: Equations, p: n
     return labels
 
 
-def without_accumulators(part: Reduction, labels: Labels) -> Labels:
+def reduced_labels(part: Reduction, labels: Labels) -> Labels:
     """Return the labels of the whole model's runs as those of a reduced one. The dropped states' rates are NaN."""
     found = Labels.blank(len(labels), len(part.equations.states), len(part.equations.observables))
     for name in _BY_RUN:

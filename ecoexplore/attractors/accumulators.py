@@ -38,7 +38,7 @@ class Reduction(NamedTuple):
 
 def unread_states(equations: Equations) -> np.ndarray:
     """Return the states that no rate reads, whatever the parameters; none if that holds for all of them."""
-    return _remembered(equations, "unread states", lambda: _unread(equations))
+    return equations.remembered("unread states", lambda: _unread(equations))
 
 
 def accumulators(equations: Equations) -> np.ndarray:
@@ -47,20 +47,14 @@ def accumulators(equations: Equations) -> np.ndarray:
     The recovered of a closed epidemic are not among them. They belong to a conserved total, which bounds them, so the
     whole model has equilibria.
     """
-    return _remembered(equations, "accumulators", lambda: _unbounded(equations, unread_states(equations)))
+    return equations.remembered("accumulators", lambda: _unbounded(equations, unread_states(equations)))
 
 
 def reduction(equations: Equations, dropped: np.ndarray) -> Reduction:
     """Return the model without those states, which no rate may read."""
     if not dropped.any():
         return Reduction(equations, dropped, np.ones(len(equations.observables), bool))
-    return _remembered(equations, ("reduction", dropped.tobytes()), lambda: _reduced(equations, dropped.copy()))
-
-
-def _remembered(equations: Equations, key: Any, compute: Callable[[], Any]) -> Any:
-    if key not in equations.compiled:
-        equations.compiled.setdefault(key, compute())
-    return equations.compiled[key]
+    return equations.remembered(("reduction", dropped.tobytes()), lambda: _reduced(equations, dropped.copy()))
 
 
 def _generic_point(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
@@ -90,8 +84,10 @@ def _unbounded(equations: Equations, unread: np.ndarray) -> np.ndarray:
     totals = totals / np.abs(totals).max(axis=1, keepdims=True)
     unbounded = unread.copy()
     for state in np.flatnonzero(unread).tolist():
-        alone = np.vstack([totals[:, unread], (np.arange(len(unread)) == state)[unread]])
-        is_determined = len(totals) > 0 and _rank(alone) == _rank(alone[:-1])
+        # The other states determine this one if its unit vector lies in the row space of the unread states' weights.
+        weights = totals[:, unread]
+        unit_vector = (np.arange(len(unread)) == state)[unread]
+        is_determined = len(totals) > 0 and _rank(np.vstack([weights, unit_vector])) == _rank(weights)
         unbounded[state] = not (is_determined or (equations.positive and _has_positive_combination(totals, state)))
     return unbounded
 

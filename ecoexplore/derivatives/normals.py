@@ -20,6 +20,7 @@ from ecoexplore.derivatives.partials import partials
 from ecoexplore.derivatives.structure import feeds_absent, levels, state_sizes, wakes_forcing
 from ecoexplore.derivatives.tangents import TIGHT_RTOL
 from ecoexplore.engine.kernels import batched
+from ecoexplore.engine.newton import generic_direction
 from ecoexplore.engine.settings import Settings
 from ecoexplore.model.equations import Equations
 from ecoexplore.theory.diagram import CORNER
@@ -63,7 +64,7 @@ def _of_corner(equations: Equations, case: Cases, columns: np.ndarray, own: int,
     states = y.shape[1]
     live = (y[0] != 0) | (not equations.positive)
     scale = np.where(live & equations.positive, y, state_sizes(equations, case, y))[0]
-    aside = ASIDE * scale * live * np.sin(1.0 + 2.4 * np.arange(states) ** 2)
+    aside = ASIDE * scale * live * generic_direction(states)
     sides = partials(equations, np.r_[y + aside, y - aside], np.repeat(case.p, 2, axis=0), columns)
     by_state = (sides.by_state[:, :states] * scale / scale[:, None])[:, live][:, :, live]
     by_direction = (sides.by_direction[:, :states] / scale[:, None])[:, live]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ecoexplore.attractors.accumulation import blank_labels, without_accumulators
+from ecoexplore.attractors.accumulation import blank_labels, reduced_labels
 from ecoexplore.attractors.accumulators import accumulators, reduction
 from ecoexplore.attractors.classifier import label_runs
 from ecoexplore.attractors.forcing import attractor_periods, check_classifiable
@@ -146,7 +146,7 @@ def _reduced_responses(
 ) -> Responses:
     """Return the responses of the model without those accumulators, which get NaN."""
     part = reduction(equations, dropped)
-    reduced = without_accumulators(part, labels)
+    reduced = reduced_labels(part, labels)
     reduced.neutral |= (accumulators(equations) & ~dropped).any()
     cases = Cases(cases.p, cases.start[:, ~dropped], cases.start_change[..., ~dropped], cases.values)
     found = Responses.blank(len(cases), len(columns), len(part.equations.states) + len(part.equations.observables))

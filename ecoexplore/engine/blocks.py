@@ -39,9 +39,7 @@ def geometry(equations: Equations, variant: Variant, platform: str) -> tuple[int
     width, matrix = variant.width, len(equations.states) ** 2 if variant.stiff or variant.log else 1
     if platform != "cpu":
         return _lanes(ACCELERATOR_NUMBERS / max(width, matrix), 32, ACCELERATOR_LANES), 1, False
-    if "fused" not in equations.compiled:
-        equations.compiled["fused"] = self_contained(equations.rate) and self_contained(equations.observe)
-    fused = equations.compiled["fused"]
+    fused = equations.remembered("fused", lambda: self_contained(equations.rate) and self_contained(equations.observe))
     count = min(FUSED_LANES, MATRIX_NUMBERS / matrix) if fused else DISPATCHED_LANES
     room = TABLE_NUMBERS / max(width, matrix)
     count = _lanes(min(count, room), 1, DISPATCHED_LANES)

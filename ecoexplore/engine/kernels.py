@@ -45,9 +45,8 @@ def kernel(equations: Equations, key: Hashable, native: Callable[[], Any], by_xl
 
 def _may_fold_zeros(equations: Equations) -> bool:
     with equations.lock:
-        if "folds zeros" not in equations.compiled:
-            equations.compiled["folds zeros"] = not any(map(compares_hidden_nan, (equations.rate, equations.observe)))
-        return equations.compiled["folds zeros"]
+        functions = (equations.rate, equations.observe)
+        return equations.remembered("folds zeros", lambda: not any(map(compares_hidden_nan, functions)))
 
 
 def _build(native: Callable[[], Any], by_xla: Callable[[], Any]) -> Any:

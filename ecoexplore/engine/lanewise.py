@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.engine.indexing import INDEXING, spread, with_fixed_indices
+from ecoexplore.model.jaxprs import called, opened
 from ecoexplore.model.primitives import is_understood
 from ecoexplore.model.tracing import Traced, operations
 
@@ -24,8 +25,7 @@ _CALLS = ("jit", "pjit")
 _ELEMENTWISE = frozenset({
     "abs", "add", "add_any", "and", "atan", "atan2", "ceil", "clamp", "convert_element_type", "copy", "cos", "div",
     "eq", "erf", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p",
-    "log2",
-    "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt", "select_n",
+    "log2", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rem", "round", "rsqrt", "select_n",
     "sign", "sin", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor", "one_minus_square",
 })
 # XLA can put these into one fused loop with the rest of a step. Others may need its runtime.
@@ -92,8 +92,8 @@ def _run(jaxpr: Any, inputs: Sequence[Any], lanes: int) -> list[Any]:
 def _apply(equation: Any, inputs: list[Any], lanes: int) -> Any:
     name, options = equation.primitive.name, equation.params
     if name in _CALLS:
-        inner = options["jaxpr"]
-        return _run(getattr(inner, "jaxpr", inner), [*getattr(inner, "consts", ()), *inputs], lanes)
+        inner, constants = opened(called(equation))
+        return _run(inner, [*constants, *inputs], lanes)
 
     def bind(*operands: Any) -> Any:
         return equation.primitive.bind(*operands, **options)

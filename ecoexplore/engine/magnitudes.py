@@ -6,7 +6,7 @@ import jax.extend.core as jex
 import numpy as np
 
 from ecoexplore.model.equations import Equations
-from ecoexplore.model.tracing import operations
+from ecoexplore.model.tracing import Traced, operations
 
 # In natural logarithms: a state above 1e-26 always counts, and so does one above 1e-6 of the smallest constant.
 TINY = -60.0
@@ -18,19 +18,19 @@ SMALLEST_CONSTANT = 1e-100
 _SLOWLY_VANISHING = frozenset({"pow", "sqrt", "rsqrt", "cbrt", "log"})
 
 
-class _Survey(NamedTuple):
+class _Magnitudes(NamedTuple):
     smallest_constant: float
     has_fractional_powers: bool
 
 
 def has_fractional_powers(equations: Equations) -> bool:
     """Return whether the rates may still feel a state at 1e-150, so that an absent one must be exactly zero."""
-    return _survey(equations).has_fractional_powers
+    return _magnitudes(equations).has_fractional_powers
 
 
 def tiny_level(equations: Equations, p: np.ndarray) -> np.ndarray:
     """Return, for each run, the logarithm of the size below which only the ratios of states matter."""
-    smallest = np.minimum(_smallest(p), _survey(equations).smallest_constant)
+    smallest = np.minimum(_smallest(p), _magnitudes(equations).smallest_constant)
     return np.minimum(np.log(smallest) - BELOW_A_CONSTANT, TINY)
 
 
@@ -41,13 +41,15 @@ def _smallest(constants: np.ndarray) -> np.ndarray:
     return np.minimum(size, 1 / size).min(axis=-1, initial=1.0)
 
 
-def _survey(equations: Equations) -> _Survey:
-    if "magnitudes" not in equations.compiled:
-        steps = list(operations(equations.rate.jaxpr))
-        constants = [operand.val for step in steps for operand in step.invars if isinstance(operand, jex.Literal)]
-        constants += equations.rate.constants
-        real = [np.ravel(each) for each in map(np.asarray, constants) if each.dtype.kind == "f"]
-        smallest = float(_smallest(np.concatenate([np.ones(1), *real])))
-        fractional = any(step.primitive.name in _SLOWLY_VANISHING for step in steps)
-        equations.compiled["magnitudes"] = _Survey(smallest, fractional)
-    return equations.compiled["magnitudes"]
+def _magnitudes(equations: Equations) -> _Magnitudes:
+    return equations.remembered("magnitudes", lambda: _read_magnitudes(equations.rate))
+
+
+def _read_magnitudes(rate: Traced) -> _Magnitudes:
+    steps = list(operations(rate.jaxpr))
+    constants = [operand.val for step in steps for operand in step.invars if isinstance(operand, jex.Literal)]
+    constants += rate.constants
+    real = [np.ravel(each) for each in map(np.asarray, constants) if each.dtype.kind == "f"]
+    smallest = float(_smallest(np.concatenate([np.ones(1), *real])))
+    fractional = any(step.primitive.name in _SLOWLY_VANISHING for step in steps)
+    return _Magnitudes(smallest, fractional)

@@ -110,7 +110,8 @@ def _solve(matrix: np.ndarray, target: np.ndarray, rank_tolerance: float) -> tup
     """Solutions by LU, and whether each matrix is far from singular, judged by a second, generic target."""
     size = matrix.shape[1]
     targets = np.empty((*target.shape, 2))
-    targets[..., 0], targets[..., 1] = target, np.sin(1.0 + 2.4 * np.arange(size) ** 2)
+    targets[..., 0] = target
+    targets[..., 1] = generic_direction(size)
     regular = np.ones(len(matrix), bool)
     try:
         both = np.linalg.solve(matrix, targets)
@@ -118,3 +119,8 @@ def _solve(matrix: np.ndarray, target: np.ndarray, rank_tolerance: float) -> tup
         regular = np.linalg.slogdet(matrix)[0] != 0
         both = np.linalg.solve(np.where(regular[:, None, None], matrix, np.eye(size)), targets)
     return both[..., 0], regular & (np.einsum("mi->m", np.abs(both[..., 1])) < 0.01 / rank_tolerance)
+
+
+def generic_direction(size: int) -> np.ndarray:
+    """Return a fixed vector with entries between -1 and 1, which no symmetry of a model is likely to preserve."""
+    return np.sin(1.0 + 2.4 * np.arange(size) ** 2)

@@ -142,11 +142,11 @@ def step_checker(equations: Equations) -> Traced:
     def check(t: jax.Array, h: jax.Array, resolution: jax.Array, p: jax.Array) -> jax.Array:
         return jnp.stack(checked_step(functools.partial(_model_signals, equations, p), t, h, resolution))
 
+    def trace() -> Traced:
+        return Traced.of(traced_program(check, [(), (), (), (equations.layout.size,)], "The forcing"))
+
     with equations.lock:
-        if "step checker" not in equations.compiled:
-            program = traced_program(check, [(), (), (), (equations.layout.size,)], "The forcing")
-            equations.compiled["step checker"] = Traced.of(program)
-        return equations.compiled["step checker"]
+        return equations.remembered("step checker", trace)
 
 
 def sample_times(equations: Equations, p: np.ndarray, begin: np.ndarray, span: np.ndarray) -> np.ndarray:

@@ -32,19 +32,19 @@ NOISE = 1e-12
 # The reference runs on a few points only, so it is not worth optimising.
 QUICK_COMPILATION: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
-_TRUSTED = "trusted"
-
 
 def is_trusted(equations: Equations) -> bool:
     """Return whether kernels may be made by our own interpreters. Call it in 64-bit mode, on the worker's device."""
+
+    def verify() -> bool:
+        trusted = equations.fingerprint is not None and _passes(equations)
+        if not trusted:
+            leave_to_jax(equations.rate)
+            leave_to_jax(equations.observe)
+        return trusted
+
     with equations.lock:
-        if _TRUSTED not in equations.compiled:
-            trusted = equations.fingerprint is not None and _passes(equations)
-            if not trusted:
-                leave_to_jax(equations.rate)
-                leave_to_jax(equations.observe)
-            equations.compiled[_TRUSTED] = trusted
-        return equations.compiled[_TRUSTED]
+        return equations.remembered("trusted", verify)
 
 
 def _passes(equations: Equations) -> bool:

@@ -5,8 +5,8 @@ import functools
 import hashlib
 import threading
 import uuid
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from ecoexplore.model.tracing import Traced, Values, traced_program
 
 Field = Callable[[Any, Any, Any], Any]
 OfParameters = Callable[[Any], Any]
+Result = TypeVar("Result")
 
 
 class Source(NamedTuple):
@@ -74,6 +75,16 @@ class Equations:
     def field(self, t: Any, y: Any, values: Values) -> jax.Array:
         """The rates as one array, in the caller's precision."""
         return self.source.field(t, y, values).astype(y.dtype)
+
+    def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Return a fact about these equations, which is computed on first use.
+
+        It takes no lock, because `compute` may wait for a kernel that another thread is compiling. Two threads may
+        therefore both compute the fact, and both get the first result.
+        """
+        if key not in self.compiled:
+            self.compiled.setdefault(key, compute())
+        return self.compiled[key]
 
     def of_parameters(self, function: Callable[[Values], jax.Array], what: str) -> Traced:
         """Trace a function of the dict of parameters as one of the flat vector."""

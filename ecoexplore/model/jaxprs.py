@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.extend.core as jex
 
+from ecoexplore.model.custom_derivatives import CUSTOM_CALLS
+
 # Primitives whose value is that of one inner jaxpr, applied to the same operands.
 PLAIN_CALLS = frozenset({"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"})
-CALLS = PLAIN_CALLS | {"custom_jvp_call", "custom_vjp_call"}
+CALLS = PLAIN_CALLS.union(CUSTOM_CALLS)
 
 
 def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:

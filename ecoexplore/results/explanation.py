@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ecoexplore.attractors.accumulation import without_accumulators
+from ecoexplore.attractors.accumulation import reduced_labels
 from ecoexplore.attractors.accumulators import accumulators, reduction
 from ecoexplore.attractors.classifier import STEP_BUDGET, label_runs
 from ecoexplore.attractors.equilibrium import live_eigenvalues
@@ -24,9 +24,9 @@ from ecoexplore.results.classification import label_plan
 from ecoexplore.results.grids import scattered_plan
 from ecoexplore.results.regimes import Outcome
 
-# An undecided run is tried again with this many times the effort, unless that times the number of states is above the
-# second number, which would take minutes.
+# An undecided run is tried again with this many times the effort.
 MORE_EFFORT = 10
+# It is not tried if that effort times the number of states is above this, since it would take minutes.
 MOST_TRIED = 500
 
 ADVICE = {
@@ -149,9 +149,9 @@ def _account(model: Model, run: Labels, settings: Settings) -> Iterator[str]:
     elif kind == Kind.undecided:
         yield ADVICE[Status(run.status[0])]
     elif kind == Kind.equilibrium:
-        yield from _equilibrium(core.equations, without_accumulators(core, run), p, model.initial[~core.dropped])
+        yield from _equilibrium(core.equations, reduced_labels(core, run), p, model.initial[~core.dropped])
     elif kind == Kind.cycle:
-        yield from _cycle(core.equations, without_accumulators(core, run), p, settings)
+        yield from _cycle(core.equations, reduced_labels(core, run), p, settings)
     elif kind in (Kind.chaos, Kind.torus):
         yield f"The largest Lyapunov exponent across the flow is {run.lyapunov[0]:.4g} ± {run.lyapunov_error[0]:.2g}."
         yield "The run kept filling the same box, and no stable cycle closed."

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecoexplore.engine.batch import Batch
+from ecoexplore.engine.newton import generic_direction
 from ecoexplore.theory.continuation import (
     ASYMPTOTE,
     CLOSED,
@@ -32,10 +33,15 @@ SWITCHES = 6  # rounds of branch switching, each from the points of the one befo
 SWITCH_STEP = 2e-3  # how far from a branch point the other branch is picked up
 HUGE = 1e30  # an eigenvalue beyond this is infinite, as that of sqrt(x) at 0
 AT_END = 1e-6  # a vertex within this fraction of the range from one of its ends has reached that end
-REMAINING = 3.0  # times the slope; it would be 1 for an exact exponential, and is 2 under a square root
-VERTEX_ERROR = 1e-12  # what the corrector leaves: the square of its tolerance, times a large curvature
-SHORT_MOVES = np.array([1.3e-5, 2.9e-5, 4.7e-5])  # the trapezoidal rule errs by their cubes, below VERTEX_ERROR
-NOISE_MARGIN = 30.0  # since a few samples of a rounding error may all be small
+# On an asymptote, an unknown has at most this many times its slope left to go. The factor would be 1 for an exact
+# exponential, and is 2 under a square root.
+REMAINING = 3.0
+# The corrector leaves this error in a vertex: the square of its tolerance, times a large curvature.
+VERTEX_ERROR = 1e-12
+# Rounding error is measured over moves of these lengths. The trapezoidal rule errs by their cubes, below VERTEX_ERROR.
+SHORT_MOVES = np.array([1.3e-5, 2.9e-5, 4.7e-5])
+# The measured rounding error is multiplied by this, since a few samples of it may all be small.
+NOISE_MARGIN = 30.0
 DRAWN_SLOPE = 1e-7  # the part of an asymptote that is steeper than this is left out of the result
 
 
@@ -103,7 +109,7 @@ class EquilibriumCurves(Problem):
         It is what the trapezoidal rule leaves of their change over a short move. Of two opposite directions the
         better counts, since the other may cross a corner.
         """
-        direction = np.r_[np.sin(1.0 + 2.4 * np.arange(self.size) ** 2), 0.0]
+        direction = np.r_[generic_direction(self.size), 0.0]
         moves = np.r_[0.0, SHORT_MOVES, -SHORT_MOVES][:, None] * direction
         present = np.c_[points.context[:, : self.size], np.zeros(len(points))]
         shifts = moves[:, None] * present

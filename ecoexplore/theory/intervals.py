@@ -31,7 +31,9 @@ MOST_BRACKETS = 8  # in a round, widest first: chaos has windows without end
 SAME_VALUE, CLEARANCE = 1e-7, 0.02
 # More bifurcations of cycles than this, within this length, are the windows of a chaotic range: too thin to list.
 CROWD, CROWD_WIDTH = 8, 0.1
-FLICKER = 1.0  # in lengths: a few spacings of the probes, over which the lifetime of transient chaos passes a run's
+# A gap in chaos that is narrower than this, in the units of `Family.position`, is taken for chance. That is a few
+# spacings of the probes, over which the lifetime of transient chaos passes the length of a run.
+FLICKER = 1.0
 TRANSIENT_CHAOS = "transient chaos"
 DETAIL = "the detail of the bifurcation, or transient chaos where that makes this end uncertain"
 

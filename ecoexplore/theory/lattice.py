@@ -9,7 +9,7 @@ from ecoexplore.engine.field import inflow
 from ecoexplore.engine.switching import times_in_a_period
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.names import unknown_name
-from ecoexplore.theory.steady import Steady
+from ecoexplore.theory.steady import Steady, generic_point
 
 # Twelve species that can each live alone. Every face is searched, so the cost grows with their number.
 MAX_FACES = 4096
@@ -95,7 +95,7 @@ def _closed(steady: Steady, given: np.ndarray, p: np.ndarray) -> np.ndarray:
 
 def _fed(steady: Steady, present: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Return the absent states that have an inflow at some time, at every one of the sizes of the present ones."""
-    generic = steady.scale * np.exp(np.sin(1.0 + np.arange(steady.size) ** 2))
+    generic = generic_point(steady.scale)
     [times] = times_in_a_period(steady.equations, p[None])
     every_p = np.broadcast_to(p, (len(present), len(p)))
     fed = ~present

@@ -13,6 +13,7 @@ from ecoexplore.attractors.floquet import RARE, growth_rates
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.field import INSIDE, flushed, inside, linearised, periods
+from ecoexplore.engine.newton import generic_direction
 from ecoexplore.engine.sampling import sample
 from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.workers import in_parallel
@@ -141,7 +142,7 @@ class Chunk:
         cell = rows[cell]
         if near is not None:
             near = near[wanted[near.cell] & ~near.stable & (near.present.sum(axis=1) > 1)]
-            nudge = np.exp(NUDGE * np.sin(1.0 + 2.4 * np.arange(faces.shape[1]) ** 2))
+            nudge = np.exp(NUDGE * generic_direction(faces.shape[1]))
             cell, starts = np.r_[cell, near.cell], np.r_[starts, near.location * nudge]
         return run_on_faces(self.cells, cell, starts, self.whole.settings, ceiling)
 

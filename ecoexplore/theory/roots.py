@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecoexplore.engine.batch import Batch
-from ecoexplore.engine.newton import equilibrated, least_squares, newton
+from ecoexplore.engine.newton import equilibrated, generic_direction, least_squares, newton
 from ecoexplore.model.equations import Equations
 from ecoexplore.theory.lattice import Lattice, lattice
 from ecoexplore.theory.spectra import eigenvalues, without_totals
@@ -140,7 +140,7 @@ class Search:
         which, u = self._roots(keys)
         context = self._context(keys[which])
         matrix = self.steady.system(u, *context)[1]
-        soft = context[0] * np.sin(1.0 + 2.4 * np.arange(self.steady.size) ** 2)
+        soft = context[0] * generic_direction(self.steady.size)
         for _ in range(2):
             soft = least_squares(matrix, soft)[0]
             soft /= np.linalg.norm(soft, axis=1, keepdims=True)
@@ -259,7 +259,7 @@ class Search:
         """Whether each root is one of a continuum: Newton's method does not bring a nudged copy back to it."""
         loose = (np.abs(np.linalg.det(equilibrated(matrix)[0])) < 1e-8) | (np.abs(u) > REACH / 2).any(axis=1)
         if loose.any():
-            nudge = NUDGE * np.sin(1.0 + 2.4 * np.arange(self.steady.size) ** 2)
+            nudge = NUDGE * generic_direction(self.steady.size)
             again = self._solve(keys[loose], u[loose] + nudge, 60)[0]
             loose[loose] = ~(np.abs(again - u[loose]) < SAME).all(axis=1)
         return loose

@@ -34,6 +34,11 @@ def typical_sizes(y: np.ndarray) -> np.ndarray:
     return np.where(sizes > 0, sizes, np.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0)
 
 
+def generic_point(scale: np.ndarray) -> np.ndarray:
+    """Return a point within a factor e of the states' scales, at which no rate is likely to vanish by chance."""
+    return scale * np.exp(np.sin(1.0 + np.arange(scale.shape[-1]) ** 2))
+
+
 def probes(equations: Equations, p: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Return a few rows that stand for all: some spread out, and one for each kind of cell.
 
@@ -53,7 +58,7 @@ def _structure(equations: Equations, p: np.ndarray, scale: np.ndarray) -> np.nda
     size = np.broadcast_to(scale, (len(p), len(scale)))
     marks = [p == 0, may_conserve(equations, p, size)[:, None]]
     if equations.positive:
-        generic = size * np.exp(np.sin(1.0 + np.arange(len(scale)) ** 2))
+        generic = generic_point(size)
         marks.append(rates(equations, np.zeros(size.shape), p) == 0)
         for absent in np.eye(len(scale), dtype=bool):
             marks.append(rates(equations, np.where(absent, 0.0, generic), p)[:, absent] == 0)

@@ -47,16 +47,16 @@ def report(
     grid = inputs.grid_from(chosen, vary, COUNT)
     spans = inputs.ranges_from(chosen, [text for text in along or () if "=" in text], "--along")
     named = {text: None for text in along if "=" not in text} | spans if along else None
-    given = {
-        "solver": solver,
-        "rtol": rtol,
-        "effort": effort,
-        "max_step": max_step,
-        "devices": devices,
-        "workers": workers,
-        "seed": seed,
-    }
-    settings = inputs.keywords(starts=starts, **given)
+    settings = inputs.keywords(
+        starts=starts,
+        solver=solver,
+        rtol=rtol,
+        effort=effort,
+        max_step=max_step,
+        devices=devices,
+        workers=workers,
+        seed=seed,
+    )
     eco.report(chosen, grid, output=output, parameters=named, files=files, progress=True, **settings)
     print(f"Wrote {output}" + f" and the figures and tables in {files}" * (files is not None))
 
