@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from ecoexplore.engine.process import deadline
-from ecoexplore.execution.chunks import chunks
+from ecoexplore.execution.chunks import chunks, dealt_out
 from ecoexplore.execution.executors import Executor, SerialExecutor, keeping_what_is_finished, until_deadline
 from ecoexplore.execution.partial_tiles import FIRST_LABELLED_PIECE, FIRST_PIECE, pieces
 from ecoexplore.execution.progress import Advance, scaled
@@ -105,10 +105,12 @@ class CheckpointedTasks:
 
         The rows of a task that a time limit cuts short are left as they are.
         """
-        placements = self.executor.placements
-        # Saved tasks must be the same for any number of workers.
-        parts = list(chunks(equations_of(plan.model), len(runs), placements[:1] if self.are_saved else placements))
-        for part, found in zip(parts, self.map(work, [runs[part] for part in parts], plan.at_runs)):
+        equations = equations_of(plan.model)
+        executor, parts = dealt_out(equations, len(runs), self.executor)
+        if self.are_saved:  # Saved tasks must be the same for any number of workers.
+            executor = self.executor
+            parts = list(chunks(equations, len(runs), executor.placements[:1]))
+        for part, found in zip(parts, self._map(executor, work, [runs[part] for part in parts], plan.at_runs)):
             for name, values in (found or {}).items():
                 arrays[name][part] = values
 

@@ -3,7 +3,11 @@
 A *chunk* is a set of runs that one worker integrates together, several at a time in the lanes of vector instructions.
 Runs differ in cost by orders of magnitude, and the costly ones lie side by side, near the borders between regimes. So
 the chunks that are computed at the same time interleave, and each gets an equal part of those runs. A worker that has
-no chunk left helps the others with their last long runs (see `engine.process.workers.parallel_for`).
+no chunk helps the others in their compiled kernels (see `engine.process.workers.parallel_for`).
+
+Each chunk costs a tenth of a second or more of Python, whatever its size, and only one thread runs Python at a time.
+With work W and that cost c, k chunks take W / k + k c, which is least at k = sqrt(W / c). So many cores share a few
+large chunks.
 """
 
 import functools
@@ -34,10 +38,29 @@ FEWEST_RUNS = 128
 FEWEST_NUMBERS = 2**16
 # Where the evidence is machine code, a worker holds that lock far less.
 FEWEST_COMPILED_RUNS = 512
+# The work on this many numbers takes about as long as a chunk's Python. It was fitted on 16 cores.
+OVERHEAD_NUMBERS = 2**19
+# A chunk that several cores share may be up to this many times as large as one core's.
+MOST_SHARES = 4
+
+
+def dealt_out(
+    equations: Equations, count: int, executor: Executor, floats_per_run: int = 0
+) -> tuple[Executor, list[np.ndarray]]:
+    """Return the executor that is to compute `count` runs, and the run numbers of each of its chunks."""
+    at_once = min(count, executor.size * MAX_RUNS)
+    best_count = math.ceil(math.sqrt(at_once * _numbers(equations, floats_per_run) / OVERHEAD_NUMBERS))
+    few = executor.with_few_tasks(max(best_count, 2))
+    shares = min(executor.size // few.size, MOST_SHARES)
+    return few, list(chunks(equations, count, few.placements, floats_per_run, shares))
+
+
+def _numbers(equations: Equations, floats_per_run: int) -> int:
+    return len(equations.states) ** 2 + equations.layout.size + floats_per_run
 
 
 def chunks(
-    equations: Equations, count: int, placements: Sequence[Placement], floats_per_run: int = 0
+    equations: Equations, count: int, placements: Sequence[Placement], floats_per_run: int = 0, shares: int = 1
 ) -> Iterator[np.ndarray]:
     """Yield the increasing run numbers of each chunk of `count` runs.
 
@@ -46,9 +69,10 @@ def chunks(
         count: The number of runs.
         placements: The placement of each worker.
         floats_per_run: The further floats that each run holds while it is computed.
+        shares: The number of workers whose memory each chunk may take.
     """
-    numbers = len(equations.states) ** 2 + equations.layout.size + floats_per_run
-    most = max(min(MAX_RUNS, MAX_NUMBERS // numbers), 1)
+    numbers = _numbers(equations, floats_per_run)
+    most = shares * max(min(MAX_RUNS, MAX_NUMBERS // numbers), 1)
     devices = [placement.device for placement in placements]
     if devices[0].platform != "cpu":
         most *= max(ACCELERATOR_FACTOR * len(set(devices)) // len(devices), 1)
@@ -78,7 +102,7 @@ def map_runs(
     report runs through its last argument as they are done.
     """
     count = len(inputs[0])
-    chunk_runs = list(chunks(equations, count, executor.placements, floats_per_run))
+    executor, chunk_runs = dealt_out(equations, count, executor, floats_per_run)
     tasks = ([rows[runs] for rows in inputs] for runs in chunk_runs)
     sizes = [len(runs) for runs in chunk_runs]
     whole: Any = None

@@ -57,6 +57,10 @@ class Executor(abc.ABC):
         """A placement for each task that can run at once."""
         return [current_placement()] * self.size
 
+    def with_few_tasks(self, most: int) -> "Executor":
+        """Return an executor that runs at most that many tasks at once in this process. Its other workers help them."""
+        return self
+
     @abc.abstractmethod
     def as_completed(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[tuple[int, Result]]:
         """Yield each task's position and result, as the tasks finish."""
@@ -122,18 +126,22 @@ class SerialExecutor(Executor):
 
 
 class ThreadExecutor(Executor):
-    """This executor does the tasks on one thread for each placement."""
+    """This executor does the tasks on one thread for each placement, or on the first `at_once` of them."""
 
-    def __init__(self, placements: Sequence[Placement]) -> None:
+    def __init__(self, placements: Sequence[Placement], at_once: int | None = None) -> None:
         self._placements = placements
-        self.size = len(placements)
+        self.size = at_once or len(placements)
 
     @property
     def placements(self) -> Sequence[Placement]:
-        return self._placements
+        return self._placements[: self.size]
+
+    def with_few_tasks(self, most: int) -> Executor:
+        devices = len({placement.device for placement in self._placements})  # Each needs a task of its own.
+        return ThreadExecutor(self._placements, min(max(most, devices), self.size))
 
     def as_completed(self, work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[tuple[int, Result]]:
-        finished = in_parallel(lambda numbered: work(numbered[1]), enumerate(tasks), self.placements)
+        finished = in_parallel(lambda numbered: work(numbered[1]), enumerate(tasks), self._placements, self.size)
         for (position, _), result in finished:
             yield position, result
 

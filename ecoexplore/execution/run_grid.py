@@ -27,7 +27,7 @@ from ecoexplore.engine.backends import usage
 from ecoexplore.engine.process import deadline
 from ecoexplore.errors import InputValueError
 from ecoexplore.execution.checkpointed_tasks import CheckpointedTasks
-from ecoexplore.execution.chunks import chunks
+from ecoexplore.execution.chunks import dealt_out
 from ecoexplore.execution.executors import Executor, SerialExecutor, keeping_what_is_finished, until_deadline
 from ecoexplore.execution.grid_job import STORE_ADVICE, Compute, ComputeInTime, GridJob, Workers
 from ecoexplore.execution.partial_tiles import (
@@ -315,8 +315,7 @@ def _tile_function(job: GridJob) -> Compute:
 
 def _in_chunks(compute: Compute, floats_per_run: int, part: GridPlan, workers: Workers) -> Variables:
     """Return the variables of a tile whose runs are dealt out to the workers in chunks."""
-    executor = workers.executor
-    chunk_runs = list(chunks(equations_of(part.model), part.size, executor.placements, floats_per_run))
+    executor, chunk_runs = dealt_out(equations_of(part.model), part.size, workers.executor, floats_per_run)
     tasks = (part.at_runs(runs) for runs in chunk_runs)
     sizes = [len(runs) for runs in chunk_runs]
     along_runs: Variables = {}

@@ -4,7 +4,8 @@
 
 `simulate` integrates the default plane to t = 500, each method at the loosest tolerance that meets one common error.
 `sweep` maps that plane, and the baseline applies two thresholds. `labels` compares the back ends' labels on the five
-papers' planes. A size that the one before shows would take more than `--limit` seconds is left out.
+papers' planes. A size that the one before shows would take more than `--limit` seconds is left out, and so is
+each back end that `--without` names.
 """
 
 import argparse
@@ -36,7 +37,7 @@ BASELINE = "vmap(diffeqsolve)"
 Timer = Callable[[int], tuple[float, str]]
 
 
-def back_ends() -> dict[str, dict[str, Any]]:
+def back_ends(without: list[str]) -> dict[str, dict[str, Any]]:
     """Return the options of each way to run that this machine has."""
     found: dict[str, dict[str, Any]] = {ALL_CORES: {"backend": "llvm"}, "default": {}}
     try:
@@ -45,7 +46,8 @@ def back_ends() -> dict[str, dict[str, Any]]:
     except ValueError as reason:
         print(reason)
     platform = jax.default_backend()
-    return found | {f"diffrax, {platform}": {"backend": "diffrax", "devices": platform}}
+    found[f"diffrax, {platform}"] = {"backend": "diffrax", "devices": platform}
+    return {name: options for name, options in found.items() if options.get("backend") not in without}
 
 
 def flat(grid: dict[str, np.ndarray]) -> list[np.ndarray]:
@@ -76,15 +78,16 @@ def compare(title: str, timers: dict[str, tuple[Timer, float]], sides: list[int]
     """Print each method's time for a run, and how many times as fast it is as the baseline and as all cores."""
     results: dict[tuple[str, int], tuple[float, str]] = {}
     for name, (timer, _) in timers.items():
-        each = 0.0
+        forecast = 0.0  # of the seconds for a run
         for side in sides:
-            if each * side**2 <= limit:
+            if forecast * side**2 <= limit:
                 # The first call may compile kernels that only a larger plane needs, so a short one is repeated.
                 seconds, ran = timer(side)
                 if seconds < limit / 3:
                     seconds, ran = timer(side)
-                each = seconds / side**2
-                results[name, side] = (each, ran)
+                results[name, side] = (seconds / side**2, ran)
+                # A plane that does not fill the device takes about as long as one that does.
+                forecast = seconds / max(side, BATCH_SIDE[jax.default_backend()]) ** 2
     heading(title, "Side", "Ran", "µs per run", "Against the baseline", "Against all cores", "Compile, s")
     for side, name in itertools.product(sides, timers):
         if (name, side) in results:
@@ -100,7 +103,7 @@ def compile_seconds(call: Callable[[], Any]) -> float:
     return max(timed(call)[1] - timed(call)[1], 0.0)
 
 
-def simulations(model: eco.Model, sides: list[int], limit: float) -> None:
+def simulations(model: eco.Model, sides: list[int], limit: float, without: list[str]) -> None:
     sample = default_plane(model, SAMPLE_SIDE)
 
     def ends(model: eco.Model, options: dict[str, Any], rtol: float) -> np.ndarray:
@@ -109,7 +112,7 @@ def simulations(model: eco.Model, sides: list[int], limit: float) -> None:
 
     exact = ends(model, {"backend": "llvm"}, REFERENCE_RTOL)
     timers = {}
-    for name, options in back_ends().items():
+    for name, options in back_ends(without).items():
         copy = model.with_derived()  # which compiles anew
         compiling = compile_seconds(functools.partial(ends, copy, options, 1e-6))
         rtol = loosest_tolerance(functools.partial(ends, copy, options), exact)
@@ -130,10 +133,10 @@ def simulations(model: eco.Model, sides: list[int], limit: float) -> None:
     compare(f"simulate, {model.name}", timers | {BASELINE: (baseline, compiling)}, sides, limit)
 
 
-def sweeps(model: eco.Model, sides: list[int], limit: float) -> None:
+def sweeps(model: eco.Model, sides: list[int], limit: float, without: list[str]) -> None:
     sample = default_plane(model, SAMPLE_SIDE)
     timers = {}
-    for name, options in back_ends().items():
+    for name, options in back_ends(without).items():
         copy = model.with_derived()
         verb = functools.partial(eco.sweep, copy, **options)
         timers[name] = (ours(verb, copy), compile_seconds(functools.partial(verb, sample, progress=False)))
@@ -148,9 +151,9 @@ def sweeps(model: eco.Model, sides: list[int], limit: float) -> None:
     compare(f"sweep, {model.name}", timers | {BASELINE: (baseline, compiling)}, sides, limit)
 
 
-def labels(side: int) -> None:
+def labels(side: int, without: list[str]) -> None:
     """Print how many decided cells differ between each back end and llvm, and how many each leaves undecided."""
-    others = {name: options for name, options in back_ends().items() if options.get("backend", "llvm") != "llvm"}
+    others = {name: options for name, options in back_ends(without).items() if options.get("backend", "llvm") != "llvm"}
     heading(f"{side} × {side}", "Back end", "Labels that differ", "Undecided", "Undecided under llvm")
     for model in map(eco.load_model, PAPERS):
         expected = eco.sweep(model, default_plane(model, side), backend="llvm", progress=False)
@@ -167,17 +170,18 @@ def main() -> None:
     parser.add_argument("--model", default="alwan2026", choices=PAPERS)
     parser.add_argument("--sides", type=int, nargs="+", default=[64, 512, 2048])
     parser.add_argument("--limit", type=float, default=120)
+    parser.add_argument("--without", nargs="+", default=[], choices=["cuda", "diffrax"])
     options = parser.parse_args()
     # Both caches are off, so that compile times are real.
     os.environ["ECOEXPLORE_CACHE"] = "off"
     os.environ["CUDA_CACHE_DISABLE"] = "1"
     print(f"JAX {jax.__version__}", *(f"{name}: {about}" for name, about in about_devices()), sep="\n")
     if "simulate" in options.parts:
-        simulations(eco.load_model(options.model), options.sides, options.limit)
+        simulations(eco.load_model(options.model), options.sides, options.limit, options.without)
     if "sweep" in options.parts:
-        sweeps(eco.load_model(options.model), options.sides, options.limit)
+        sweeps(eco.load_model(options.model), options.sides, options.limit, options.without)
     if "labels" in options.parts:
-        labels(options.sides[0])
+        labels(options.sides[0], options.without)
 
 
 if __name__ == "__main__":

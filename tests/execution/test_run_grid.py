@@ -8,8 +8,11 @@ import pytest
 import xarray as xr
 from sweeps.systems import COMPETITION
 
+import ecoexplore as eco
 from ecoexplore.engine.process.placement import worker_placements
+from ecoexplore.engine.process.workers import usable_cores
 from ecoexplore.execution import chunks, run_grid
+from ecoexplore.execution.executors import ThreadExecutor
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.execution.tiles import tile_shape, tiles_of
 from ecoexplore.model.interface import equations_of
@@ -47,6 +50,21 @@ def test_chunks_hold_every_run_once_and_are_nearly_equal(count, workers):
     np.testing.assert_array_equal(np.sort(np.concatenate(found)), np.arange(count))
     sizes = [len(chunk) for chunk in found]
     assert max(sizes) <= min(min(sizes) + 1, chunks.MAX_RUNS)
+
+
+@pytest.mark.parametrize("count", [4096, 2**18, 2**20])
+def test_many_cores_share_a_few_chunks_in_no_more_memory(count):
+    executor = ThreadExecutor(worker_placements("cpu", 16))
+    few, found = chunks.dealt_out(equations_of(COMPETITION), count, executor)
+    np.testing.assert_array_equal(np.sort(np.concatenate(found)), np.arange(count))
+    assert 2 <= few.size <= 4 and few.size * max(map(len, found)) <= 16 * chunks.MAX_RUNS
+    assert min(few.map(lambda _: usable_cores(), found)) > 16 - few.size
+
+
+def test_workers_that_share_a_large_chunk_give_the_bits_of_one():
+    model = eco.load_model("rosenzweig_macarthur")
+    grid = {"K": np.linspace(0.2, 3, 150), "m": np.linspace(0.2, 0.6, 131)}
+    xr.testing.assert_equal(eco.sweep(model, grid, workers=16), eco.sweep(model, grid, workers=1))
 
 
 @pytest.mark.parametrize(("shape", "cells"), [((7,), 3), ((30, 4), 25), ((5, 6, 7), 1), ((), 9)])

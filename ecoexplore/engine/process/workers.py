@@ -134,12 +134,12 @@ def in_background(work: Callable[[], Result]) -> Future[Result]:
 
 
 def in_parallel(
-    work: Callable[[Task], Result], tasks: Iterable[Task], placements: Sequence[Placement]
+    work: Callable[[Task], Result], tasks: Iterable[Task], placements: Sequence[Placement], at_once: int | None = None
 ) -> Iterator[tuple[Task, Result]]:
     """Yield each task with its result, as they finish.
 
-    There is one worker for each placement. Only that many tasks are in flight, so `tasks` may be a long generator.
-    Each task sees the caller's context variables.
+    There is one worker for each placement. Only that many tasks are in flight, or `at_once` if it is given, so `tasks`
+    may be a long generator. Each task sees the caller's context variables.
     """
     stop = threading.Event()
     free: queue.SimpleQueue[Placement] = queue.SimpleQueue()
@@ -168,7 +168,7 @@ def in_parallel(
         return {pool.submit(copy_context().run, run, task): task for task in itertools.islice(waiting, count)}
 
     try:
-        running = submitted(len(placements))
+        running = submitted(at_once or len(placements))
         while running:
             for future in wait(running, timeout=POLLING_INTERVAL, return_when=FIRST_COMPLETED).done:
                 yield running.pop(future), future.result()

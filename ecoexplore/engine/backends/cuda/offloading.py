@@ -30,7 +30,7 @@ FEWEST_GPU_RUNS = 512
 # The GPU's kernel is compiled once each worker has spent this many seconds in the CPU's, on calls of that size. That is
 # about what compiling takes, so a short job does not pay for it.
 PATIENCE = 1.0
-# Until it is ready the CPU takes this many rows at a time, so that the GPU can join in the middle of a large call.
+# Until it is ready each core takes this many rows at a time, so that the GPU can join in the middle of a large call.
 CPU_PIECE = 4096
 # After a call in which the GPU lost, it gets only calls of this many times the size. That bound shrinks by the second
 # factor with each call that it keeps away, since the loss may have been due to another program.
@@ -186,8 +186,9 @@ class OnFasterDevice(OnGpu):
             if kernel is not None:
                 rows = self._race(kernel, table, rows)
                 break
-            self._time_on_host(table, rows[:CPU_PIECE], most_steps)
-            rows = rows[CPU_PIECE:]
+            piece = CPU_PIECE * usable_cores()
+            self._time_on_host(table, rows[:piece], most_steps)
+            rows = rows[piece:]
         if len(rows) >= FEWEST_GPU_RUNS:
             self._fewest_runs = max(BOUND_DECAY * self._fewest_runs, FEWEST_GPU_RUNS)
         self._step_on_host(table, rows, most_steps)

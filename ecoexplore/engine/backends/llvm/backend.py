@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -29,9 +30,9 @@ from ecoexplore.model.equations import Equations
 CALL_NUMBERS = 2**28
 # But a call gets at least this many vectors of rows, so that lanes which stop can be refilled.
 FEWEST_CALL_VECTORS = 4
-# Waking another thread pays for one vector of rows if they may take more than MANY_STEPS, and else for this many.
-FEWEST_HELPER_VECTORS = 8
-MANY_STEPS = 1024
+# Waking a thread takes about as long as this many steps of one vector, and threads are woken one after another. So the
+# best number of them is the square root of the work in these units.
+WAKING_STEPS = 384
 
 
 def check_unrolls(equations: Equations) -> None:
@@ -61,7 +62,8 @@ class MachineKernel:
             self.run(table, rows)
             return
         steps = most_steps()
-        fewest_rows = lanes if steps > MANY_STEPS else FEWEST_HELPER_VECTORS * lanes
+        threads = max(int(math.sqrt(steps * len(rows) / lanes / WAKING_STEPS)), 1)
+        fewest_rows = max(len(rows) // threads, lanes)
         most_rows = max(int(CALL_NUMBERS / (steps * (table.shape[1] + self.matrix_work))), FEWEST_CALL_VECTORS * lanes)
         parallel_for(lambda part: self.run(table, np.ascontiguousarray(part)), rows, fewest_rows, most_rows)
 

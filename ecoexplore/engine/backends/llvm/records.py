@@ -12,9 +12,12 @@ from ecoexplore.engine.backends.llvm import emitting
 from ecoexplore.engine.backends.llvm.linking import Linked, address_of, compiled, object_code
 from ecoexplore.engine.backends.llvm.programs import linked_code
 from ecoexplore.engine.backends.scalar.graph import Graph
+from ecoexplore.engine.process.workers import parallel_for, usable_cores
 
 # Many graphs depend only on the number of states, so models share their code. This many are kept for that.
 SHARED_PROGRAMS = 256
+# Idle workers help with a phase in blocks of this many runs, which take a millisecond or two.
+BLOCK_RUNS = 2**12
 
 
 class Place(NamedTuple):
@@ -57,6 +60,15 @@ def addresses(tables: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> array.a
     return array.array("q", numbers)
 
 
+def _from_run(tables: array.array, first: int) -> array.array:
+    """Return the `addresses` of the same tables without the runs before that one."""
+    numbers: list[int] = []
+    for table, width, rows in zip(tables[::3], tables[1::3], tables[2::3]):
+        skipped = first * tables.itemsize  # A number of a table has the size of a row's index.
+        numbers += (table, width, rows + skipped) if rows else (table + skipped * width, width, 0)
+    return array.array("q", numbers)
+
+
 class CompiledPhases:
     """The machine code of some phases that work on the same list of tables."""
 
@@ -80,4 +92,14 @@ class CompiledPhases:
 
     def run(self, phase: int, tables: array.array, runs: int) -> None:
         """Apply one phase to that many runs, in tables whose `addresses` are given."""
-        _loop().call_at(self._plans[phase].buffer_info()[0], tables.buffer_info()[0], runs)
+        plan = self._plans[phase].buffer_info()[0]
+        if runs < 2 * BLOCK_RUNS or usable_cores() == 1:
+            _loop().call_at(plan, tables.buffer_info()[0], runs)
+            return
+
+        def run_blocks(firsts: np.ndarray) -> None:
+            for first in firsts.tolist():
+                shifted = _from_run(tables, first)
+                _loop().call_at(plan, shifted.buffer_info()[0], min(BLOCK_RUNS, runs - first))
+
+        parallel_for(run_blocks, np.arange(0, runs, BLOCK_RUNS), 1, runs)
