@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from ecoexplore.formats.load_model import load_model
     from ecoexplore.formats.save_model import save_model
     from ecoexplore.model.definition import Model
+    from ecoexplore.model.events import Event
     from ecoexplore.reports.report import report
     from ecoexplore.results.ensemble_summary import ensemble_summary
     from ecoexplore.results.regimes import regimes
@@ -51,6 +52,7 @@ if TYPE_CHECKING:
     from ecoexplore.theory.symbolic import symbolic
 
 __all__ = [
+    "Event",
     "InputError",
     "InputTypeError",
     "InputValueError",
@@ -96,6 +98,7 @@ __all__ = [
 
 _HOMES = {
     "Model": "model.definition",
+    "Event": "model.events",
     "InputError": "errors",
     "InputValueError": "errors",
     "InputTypeError": "errors",

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.display import model_html
 from ecoexplore.model.equations import Equations, Field, OfParameters, Source, per_state
+from ecoexplore.model.events import Event, as_given, checked_events, checked_thresholds
 from ecoexplore.model.labelled import by_name, by_state, first_parameter_values, in_state_order, parameter_value
 from ecoexplore.model.names import checked_names, unknown_name
 from ecoexplore.model.parameters import finite_array
@@ -63,6 +64,8 @@ def checked_range(name: str, given: Any) -> Range:
 class Model:
     r"""A system of differential equations `dy/dt = f(t, y, p)`, with parameter values and an initial condition.
 
+    The states may also jump at `events`. With `discrete=True` the model is a map, `y(t + 1) = f(t, y(t), p)`.
+
     The functions are traced with JAX when the model is built, so a wrong name or shape is reported at once, and later
     changes to their global variables have no effect. A model is immutable: `with_parameters`, `with_initial` and
     `with_derived` return copies.
@@ -78,6 +81,10 @@ class Model:
         observables: Functions `g(t, y, p)` by name. Each returns one number, which is measured on every attractor.
         domain: Either "positive", for states that are never negative, or "real".
         period: The forcing period of a model that depends on `t`, as a number, a parameter's name or a function of `p`.
+        events: A list of `Event`s, at which the states jump.
+        extinct_below: The size below which a state becomes exactly 0, as one number or a dict by state. By default
+            there is none, and a population can recover from any size.
+        discrete: Whether `f` returns the states one step later, in place of their rates. Time then counts steps.
         name: The name of the model in results and figures. The default is the name of `f`.
         descriptions: The meanings of states, parameters and observables by name, for axis labels and reports.
             They are shown as plain text.
@@ -127,6 +134,9 @@ class Model:
         plane: Ranges | None = None,
         citation: str = "",
         notes: str | Sequence[str] = (),
+        events: Sequence[Event] = (),
+        extinct_below: float | Mapping[str, float] | None = None,
+        discrete: bool = False,
     ) -> None:
         for key, table in {"descriptions": descriptions, "symbols": symbols, "ranges": ranges, "plane": plane}.items():
             if not isinstance(table, Mapping | None):
@@ -136,7 +146,8 @@ class Model:
         states = checked_names(states, "state")
         values = first_parameter_values(checked_parameters(parameters), states)
         shapes = {key: finite_array(value, f"Parameter {key!r}").shape for key, value in values.items()}
-        equations = Equations(_checked_source(f, states, shapes, observables or {}, domain, period))
+        source = _checked_source(f, states, shapes, observables or {}, domain, period)
+        equations = Equations(_with_jumps(source, events, extinct_below, discrete))
         about = {
             "name": str(name or getattr(f, "__name__", "model")).replace("<lambda>", "model"),
             "descriptions": {key: str(text) for key, text in (descriptions or {}).items()},
@@ -211,6 +222,21 @@ class Model:
         """The forcing period at the current parameter values, or None if the model was given no period."""
         with jax.enable_x64(True):
             return float(self._equations.period(self._vector)) if self._equations.forced else None
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """The events at which the states jump."""
+        return tuple(map(as_given, self._equations.source.events))
+
+    @property
+    def extinct_below(self) -> float | Mapping[str, float] | None:
+        """The size below which a state becomes 0, as one number or a dict by state, or None if there is none."""
+        return copy.copy(self._equations.source.extinct_below)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the model is a map, whose function gives the states one step later."""
+        return self._equations.discrete
 
     @property
     def name(self) -> str:
@@ -394,10 +420,16 @@ class Model:
         return other
 
     def _check_start(self) -> None:
-        """Refuse an initial condition outside the domain, or a forcing period that is not positive and finite."""
+        """Refuse an initial condition outside the domain, and a forcing period or a time of an event that is not usable."""
         check_starts(self._equations, self.initial)
         if self._equations.forced and not 0 < (self.period or 0) < np.inf:
             raise InputValueError(f"The forcing period must be positive and finite, not {self.period}.")
+        if self.discrete and (self.period or 1) % 1:
+            raise InputValueError(f"The period of a discrete model must be a whole number of steps, not {self.period}.")
+        for number, event in enumerate(self._equations.events):
+            if event.times is not None:
+                with jax.enable_x64(True):
+                    _check_event_times(np.asarray(event.times(self._vector)), self.period, number)
 
 
 def checked_parameters(parameters: Any) -> dict[str, Any]:
@@ -451,6 +483,31 @@ def _checked_source(
     if domain not in ("positive", "real"):
         raise unknown_name(domain, ["positive", "real"], "domain")
     return Source(f, names, shapes, {}, dict(observables), domain, period)
+
+
+def _with_jumps(source: Source, events: Any, extinct_below: Any, discrete: Any) -> Source:
+    """Check the arguments of `Model` that make its states jump, and return the source with them."""
+    if not isinstance(discrete, bool | np.bool_):
+        raise InputTypeError(f"`discrete` must be True or False, not {discrete!r:.60}.")
+    events = checked_events(events)
+    if events and discrete:
+        raise InputValueError(
+            "A discrete model takes no `events`, since it jumps in every step. Write them into f with jnp.where."
+        )
+    thresholds = checked_thresholds(extinct_below, source.states, source.domain)
+    return source._replace(events=events, extinct_below=thresholds, discrete=bool(discrete))
+
+
+def _check_event_times(times: np.ndarray, period: float | None, number: int) -> None:
+    """Refuse a time of an event that is not finite, or that lies outside the forcing period."""
+    if not np.isfinite(times).all():
+        raise InputValueError(f"A time of `events[{number}]` is NaN or infinite.")
+    outside = [] if period is None else times[(times < 0) | (times > period)]
+    if len(outside):
+        raise InputValueError(
+            f"`events[{number}]` is at the time {outside[0]:g}, which is outside the model's period, from 0 to "
+            f"{period:g}. Its times repeat with the period, so give those of the first."
+        )
 
 
 def ruled_start(equations: Equations, rule: OfParameters, values: Any) -> jax.Array:

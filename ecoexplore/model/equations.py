@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.errors import InputTypeError, InputValueError
+from ecoexplore.model.events import Event, TracedEvent, event_times, frozen_event, thresholds_by_state
 from ecoexplore.model.parameters import Layout
 from ecoexplore.model.tracing.cancellation import without_cancellation
 from ecoexplore.model.tracing.frozen import Signature, as_written, frozen
@@ -44,20 +45,31 @@ class Source(NamedTuple):
     observables: Mapping[str, Field]
     domain: str
     period: float | str | OfParameters | None
+    # Older pickles lack the rest.
+    events: tuple[Event, ...] = ()
+    extinct_below: float | Mapping[str, float] | None = None
+    discrete: bool = False  # whether `field` gives the next state
 
 
 class Equations:
     """A model's functions, traced in float64 as functions of the flat parameter vector `p`.
 
     Attributes:
-        rate: The right-hand side `rate(t, y, p)`, of shape `(states,)`.
+        rate: The right-hand side `rate(t, y, p)`, of shape `(states,)`. For a map y ← f(y) it is the change in a step,
+            f(y) - y, so that steady states, invariant faces and conserved totals have the same equations as in a flow.
+        next_state: The function f of a map, or None for a flow.
         observe: The observables `observe(t, y, p)`, of shape `(observables,)`.
-        period: The forcing period `period(p)`, which is infinite if the model has none.
+        period: The forcing period `period(p)`, which is otherwise 1 for a map and infinite for a flow.
+        events: The events.
+        extinct_below: The extinction threshold `(states,)` of each state, which is 0 if it has none.
         layout: The position of each free parameter in `p`.
         shapes: The shapes of the free parameters, followed by those of the derived ones.
         positive: Whether the states are never negative.
         forced: Whether the model was given a forcing period.
-        time_dependent: Whether the rates depend on `t`, with or without a period.
+        discrete: Whether the model is a map.
+        clocked: Whether it is forced or a map, so that the period of a cycle is a whole multiple of `period`.
+        has_events: Whether it has an event or an extinction threshold.
+        time_dependent: Whether the rates or the events depend on `t`, with or without a period.
         token: An identifier that survives pickling, by which a worker recognizes equations that it has compiled.
         compiled: The engine's kernels and other cached results. They are kept here to be freed with the model.
     """
@@ -69,12 +81,19 @@ class Equations:
         self.layout = Layout(source.shapes)
         self.positive = source.domain == "positive"
         self.forced = source.period is not None
+        self.discrete = source.discrete
+        self.clocked = self.forced or self.discrete
+        self.extinct_below = thresholds_by_state(source.extinct_below, source.states)
+        self.has_events = bool(source.events or self.extinct_below.any())
         self.shapes = dict(source.shapes)
         self.source = self._frozen(source)
-        self.rate = self._traced(as_written(self.source.field), "The model's function")
+        function = self._traced(as_written(self.source.field), "The model's function")
+        self.next_state = function if self.discrete else None
+        self.rate = self._traced(self._change_in_a_step, "The model's function") if self.discrete else function
+        self.events = tuple(self._traced_event(event, number) for number, event in enumerate(self.source.events))
         self.observe = self._traced(self._observe, "An observable")
         self.period = self.of_parameters(self._period, "The period")
-        self.time_dependent = self.rate.reads(0)
+        self.time_dependent = self.rate.reads(0) or any(event.reads_time for event in self.events)
         self.compiled: dict[Any, Any] = {}
         self.lock = threading.RLock()
 
@@ -93,7 +112,7 @@ class Equations:
         return values
 
     def field(self, t: Any, y: Any, values: Values) -> jax.Array:
-        """Return the rates `(states,)` in the precision of `y`, for a dict of free and derived parameters."""
+        """Return the user's f `(states,)` in the precision of `y`, for a dict of free and derived parameters."""
         return self.source.field(t, y, values).astype(y.dtype)
 
     def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
@@ -121,9 +140,11 @@ class Equations:
         It is None if the model has an opaque operation, such as a callback, whose code cannot be hashed.
         """
         digests = [self.rate.digest, self.observe.digest, self.period.digest]
+        digests += [function.digest for event in self.events for function in event.functions()]
         if None in digests:
             return None
-        return hashlib.sha256(f"{digests}{self.positive}{self.forced}".encode()).hexdigest()
+        kinds = [self.positive, self.forced, self.discrete, *(event.guard is None for event in self.events)]
+        return hashlib.sha256(f"{digests}{kinds}{self.extinct_below.tolist()}".encode()).hexdigest()
 
     def _frozen(self, source: Source) -> Source:
         """Return the source with every function frozen, and add the derived parameters to `self.shapes`."""
@@ -133,7 +154,9 @@ class Equations:
             self.shapes[name] = derived[name].shape
         time_and_state = ((), (len(self.states),))
         to_rates = functools.partial(per_state, self.states)
-        field = frozen(source.field, Signature(time_and_state, self.shapes, to_rates, "The model's function"))
+        of_states = Signature(time_and_state, self.shapes, to_rates, "The model's function")
+        field = frozen(source.field, of_states)
+        events = tuple(frozen_event(event, number, of_states) for number, event in enumerate(source.events))
         observables = {
             name: frozen(function, Signature(time_and_state, self.shapes, _one_number, f"The observable {name!r}"))
             for name, function in source.observables.items()
@@ -142,7 +165,7 @@ class Equations:
             period: Any = frozen(source.period, Signature((), self.shapes, _one_number, "The period"))
         else:
             period = copy.copy(source.period)  # It may be an array, which the user could change later.
-        return source._replace(field=field, derived=derived, observables=observables, period=period)
+        return source._replace(field=field, derived=derived, observables=observables, period=period, events=events)
 
     def _traced(self, function: Field, what: str) -> Traced:
         """Trace a function `(t, y, values)` as a function of the flat vector.
@@ -153,6 +176,16 @@ class Equations:
         shapes = [(), (len(self.states),), (self.layout.size,)]
         program = traced_program(lambda t, y, p: function(t, y, self._written_values(p)), shapes, what)
         return Traced.of(without_cancellation(program, [Dependence.TIME, Dependence.STATE, Dependence.NONE]))
+
+    def _change_in_a_step(self, t: Any, y: Any, values: Values) -> jax.Array:
+        return as_written(self.source.field)(t, y, values) - y
+
+    def _traced_event(self, event: Event, number: int) -> TracedEvent:
+        name = f"`events[{number}]`"
+        action = self._traced(as_written(event.action), f"The action of {name}")
+        if event.when is not None:
+            return TracedEvent(action, None, self._traced(as_written(event.when), f"The condition `when` of {name}"))
+        return TracedEvent(action, self.of_parameters(functools.partial(event_times, event), f"`at` of {name}"), None)
 
     def _written_values(self, vector: Any) -> Values:
         """Return what `values` does, but by the derived parameters' rules as written, with no rewriting."""
@@ -171,7 +204,9 @@ class Equations:
             period = values[period]
         elif callable(period):
             period = as_written(period)(values)
-        return _one_number(np.inf if period is None else period)
+        elif period is None:
+            period = 1.0 if self.discrete else np.inf
+        return _one_number(period)
 
 
 def per_state(states: Sequence[str], result: Any) -> jax.Array:
