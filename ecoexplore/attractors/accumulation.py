@@ -9,9 +9,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ecoexplore.attractors.labels import Kind, Labels, Status
-from ecoexplore.dynamics.accumulators import Reduction, accumulators, reduction
+from ecoexplore.dynamics.accumulators import Reduction, accumulators, generic_arguments, reduction
 from ecoexplore.dynamics.generic_vectors import generic_vector
-from ecoexplore.engine.vector_field import observed
+from ecoexplore.engine.jumps.guards import event_changes
+from ecoexplore.engine.observers.save_at import save_at
+from ecoexplore.engine.settings import Settings
+from ecoexplore.engine.vector_field import declared_periods, observed
 from ecoexplore.model.equations import Equations
 
 # An equilibrium is known to about this fraction. A rate there counts as zero if so small a shift could cancel it.
@@ -19,6 +22,8 @@ LOCATION_ERROR = 1e-7
 # The mean of a rate that takes both signs is known to about these fractions of its range.
 CYCLE_MEAN_ERROR = 1e-5
 APERIODIC_MEAN_ERROR = 0.02
+# What events add along an aperiodic orbit is measured over this fraction of the run's time, as its averages are.
+FOLLOWED_FRACTION = 0.2
 
 # These are the fields of `Labels` by what their second axis counts.
 _BY_STATE = ("survives", "average", "minimum", "maximum", "location", "log_location", "peaks")
@@ -35,7 +40,7 @@ def blank_labels(equations: Equations, runs: int) -> Labels:
 
 
 def with_accumulators(
-    core: Reduction, core_labels: Labels, equations: Equations, p: np.ndarray, y: np.ndarray
+    core: Reduction, core_labels: Labels, equations: Equations, p: np.ndarray, y: np.ndarray, settings: Settings
 ) -> Labels:
     """Return the labels of the whole model's runs from the initial conditions `y`, given those of its core.
 
@@ -53,6 +58,13 @@ def with_accumulators(
         getattr(labels, name)[:, kept_observables] = getattr(core_labels, name)[:, : kept_observables.sum()]
     rate = core.rates(core_labels.observable_average)
     accumulating = _has_nonzero_mean_rate(core, core_labels, p)
+    if equations.events:
+        is_added_to = _events_add_to(equations)[core.dropped]
+        at = np.flatnonzero(np.isfinite(core_labels.location[:, 0]) & is_added_to.any())
+        whole_rate = _mean_rates_with_events(core, core_labels[at], equations, p[at], settings)
+        rate = rate.copy()
+        rate[at] = np.where(is_added_to, whole_rate, rate[at])
+        accumulating[at] = np.where(is_added_to, whole_rate != 0, accumulating[at])
     labels.accumulating[:, core.dropped] = accumulating
     labels.accumulation_rate[:, core.dropped] = np.where(accumulating | np.isnan(rate), rate, 0.0)
     labels.survives[:, core.dropped] = (core_labels.kind != Kind.undecided)[:, None]
@@ -64,6 +76,31 @@ def with_accumulators(
         labels[drained] = blank_labels(equations, drained.size)
         labels.status[drained] = Status.left_domain
     return labels
+
+
+def _events_add_to(equations: Equations) -> np.ndarray:
+    """Return the states (states,) that some event changes, at a generic point."""
+    return event_changes(equations, *generic_arguments(equations))[0].any(axis=0)
+
+
+def _mean_rates_with_events(
+    core: Reduction, core_labels: Labels, equations: Equations, p: np.ndarray, settings: Settings
+) -> np.ndarray:
+    """Return the mean rates (runs, accumulators) from a run of the whole model along each attractor.
+
+    It lasts one period of a cycle, and otherwise a part of the time that the label took.
+    """
+    period = declared_periods(equations, p)
+    duration = FOLLOWED_FRACTION * core_labels.elapsed
+    if equations.forced:
+        duration = np.where(core_labels.kind == Kind.equilibrium, 1, np.ceil(duration / period)) * period
+    duration = np.where(core_labels.kind == Kind.cycle, core_labels.period, np.where(duration > 0, duration, 1.0))
+    y = np.zeros((len(p), len(core.dropped)))
+    log_y = np.full_like(y, -np.inf)
+    y[:, ~core.dropped] = core_labels.location
+    log_y[:, ~core.dropped] = core_labels.log_location
+    end = save_at(equations, p, y, duration[:, None] * [0, 1], settings, log_y, resumes=True)[0][:, -1]
+    return end[:, core.dropped] / duration[:, None]
 
 
 def _has_nonzero_mean_rate(core: Reduction, core_labels: Labels, p: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ def label_runs(
     label_again = functools.partial(_label_with_all_states, settings=settings, callbacks=Callbacks())
     with np.errstate(all="ignore"):
         core_labels = _label_with_all_states(core.equations, p, y[:, ~core.dropped], settings, callbacks)
-        labels = with_accumulators(core, core_labels, equations, p, y)
+        labels = with_accumulators(core, core_labels, equations, p, y, settings)
         fill_in_final_values(equations, labels, p, y, label_again)
     return labels
 
@@ -221,7 +221,8 @@ class _Classifier:
         self.steps = np.zeros(count, int)
         if equations.forced:
             self._end(np.flatnonzero(np.isnan(forcing_period)), Status.not_finite)
-            has_wrong_period = self.runs.forced & ~rates_repeat(equations, y, p, forcing_period)
+            is_forced = forcing_period > 1 if equations.discrete else self.runs.forced
+            has_wrong_period = is_forced & ~rates_repeat(equations, y, p, forcing_period)
             self._end(np.flatnonzero(has_wrong_period), Status.not_periodic)
         at = np.flatnonzero(is_at_rest & self.is_open)
         if at.size:
@@ -297,7 +298,7 @@ class _Classifier:
         self.status[ended] = status
         self.final_steps[ended] = self.steps[at]
         self.elapsed[ended] = runs.elapsed[at]
-        self.autonomous[ended] = runs.forcing_period[at] == np.inf
+        self.autonomous[ended] = runs.forcing_period[at] == (1.0 if self.equations.discrete else np.inf)
 
     def _drop_ended_runs(self) -> None:
         """Report how many runs have ended, and remove them so that the next window integrates only the others."""

@@ -6,15 +6,18 @@ an equilibrium or a cycle with a period of its own. The tests here sample the ra
 can miss forcing that is confined to a small region of the state space.
 """
 
+import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.attractors.domain import to_coordinates
 from ecoexplore.attractors.labels import Labels
 from ecoexplore.dynamics.generic_vectors import generic_vector
+from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.engine.batch import row_any
 from ecoexplore.engine.forcing.switching import sample_times, single_dates, times_in_a_period
 from ecoexplore.engine.integrator.coordinates import evaluation_point
 from ecoexplore.engine.integrator.state import expected_size
+from ecoexplore.engine.jumps.guards import are_timed, event_changes
 from ecoexplore.engine.vector_field import declared_periods, rates
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.equations import Equations
@@ -76,29 +79,44 @@ def _depends_on_time(
         return at
 
     varies = period < np.inf
-    at = np.flatnonzero(varies)
+    at = np.flatnonzero(varies & ~_events_force(equations, points, p, counted))
     at = constant_runs(at, period[at, None] * PHASES[1:])
     if at.size:
         varies[constant_runs(at, times_in_a_period(equations, p[at]))] = False
     return varies
 
 
+def _events_force(equations: Equations, points: np.ndarray, p: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Return whether an event at set times moves a `counted` state at any of the `points`, or any reads the time."""
+    runs, count, size = points.shape
+    is_timed = are_timed(equations)
+    reads_time = any(event.action.reads(0) or (event.guard and event.guard.reads(0)) for event in equations.events)
+    if reads_time or not is_timed.any():
+        return np.full(runs, reads_time)
+    y = points.reshape(-1, size)
+    moves = ~(
+        np.abs(event_changes(equations, y, p.repeat(count, 0))[:, is_timed]) <= RATE_ROUNDING * np.abs(y[:, None])
+    )
+    return (moves.reshape(runs, -1, size) & counted[:, None]).any(axis=(1, 2))
+
+
 def forcing_periods(equations: Equations, y: np.ndarray, p: np.ndarray) -> np.ndarray:
     """Return the forcing period with which each run from the initial condition `y` is to be integrated.
 
-    It is infinite if no forcing is found, near `y` or at the multiples of it in DECADES. It is NaN if the model's
-    period is not a positive number for these parameters.
+    If no forcing is found, near `y` or at the multiples of it in DECADES, it is infinite for a flow and 1 for a map. It
+    is NaN if the model's period is not a positive number for these parameters, or for a map not a whole one.
     """
     period = declared_periods(equations, p)
     if not equations.forced:
         return period
-    period = np.where((period > 0) & (period < np.inf), period, np.nan)
+    is_usable = (period > 0) & (period < np.inf) & ((period == np.round(period)) | (not equations.discrete))
+    period = np.where(is_usable, period, np.nan)
     point = _point_near_initial(equations, y, p)
     forced = _depends_on_time(equations, point[:, None], p, period)
     at = np.flatnonzero(~forced)
     if at.size:
         forced[at] = _depends_on_time(equations, point[at, None] * _distant_factors(equations), p[at], period[at])
-    return np.where(forced | np.isnan(period), period, np.inf)
+    return np.where(forced | np.isnan(period), period, 1.0 if equations.discrete else np.inf)
 
 
 def _distant_factors(equations: Equations) -> np.ndarray:
@@ -134,9 +152,9 @@ def is_forced_within(
 
 def attractor_periods(equations: Equations, labels: Labels, p: np.ndarray) -> np.ndarray:
     """Return the forcing period of each labelled run, or infinity if no rate depends on time near its attractor."""
-    period = declared_periods(equations, p)
     if not equations.forced:
-        return period
+        return np.full(len(p), np.inf)
+    period = declared_periods(equations, p)
     low = to_coordinates(equations, labels.minimum)
     high = to_coordinates(equations, labels.maximum)
     return np.where(is_forced_within(equations, low, high, p), period, np.inf)
@@ -154,11 +172,24 @@ def rates_repeat(equations: Equations, y: np.ndarray, p: np.ndarray, period: np.
     for date in single_dates(equations, p, period).T:
         if (date > 0).any():
             comparisons.append((np.maximum(np.floor(date / period - 0.5), 0), 2))
-    repeat = np.ones(len(y), bool)
+    repeat = _events_repeat(equations, point, p, period) | (period == np.inf)
     for shift, span in comparisons:
         at = np.flatnonzero(repeat & (shift < LATEST_DATE) & (period < np.inf))
         repeat[at] = _matches_first_period(equations, point[at], p[at], period[at], shift[at], span)
     return repeat
+
+
+def _events_repeat(equations: Equations, y: np.ndarray, p: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """Return whether the events' actions and conditions at `y` are the same in the later periods as in the first."""
+    functions = [each for event in equations.events for each in (event.action, event.guard) if each and each.reads(0)]
+    if not functions:
+        return np.ones(len(y), bool)
+    kernel = batched(equations, "events in time", lambda *point: jnp.hstack([each(*point) for each in functions]))
+    values = np.array(
+        [[kernel((shift + phase) * period, y, p) for phase in PHASES] for shift in (0, *COMPARED_PERIODS)]
+    )
+    spread = np.ptp(values[0], axis=0) + LEAST_RANGE * np.abs(values[0]).max(axis=0)
+    return ~(np.abs(values - values[0]) > AGREEMENT * spread).any(axis=(0, 1, 3))
 
 
 def _matches_first_period(
@@ -190,8 +221,9 @@ def check_classifiable(equations: Equations, p: np.ndarray, y: np.ndarray) -> No
         InputValueError: If the model depends on time in another way, so that it has no attractors to label.
     """
     if equations.time_dependent and not equations.forced:
+        cause = "has events at set times" if are_timed(equations).any() else "depends on the time `t`"
         raise InputValueError(
-            "The model depends on the time `t` but has no `period`, so it has no attractors to label. "
+            f"The model {cause} but has no `period`, so it has no attractors to label. "
             "Give Model(..., period=...) if the forcing repeats; for a pulse or a ramp, use simulate."
         )
     if equations.forced:

@@ -46,7 +46,7 @@ class RunHistory(Batch):
     row: np.ndarray  # the run's position in the batch with which the classifier began
     integrator: IntegratorState
     initial: np.ndarray  # the initial condition
-    forcing_period: np.ndarray  # infinite if the run is autonomous
+    forcing_period: np.ndarray  # if the run is autonomous, infinite for a flow and 1 for a map
     may_conserve: np.ndarray  # whether the equations seem to conserve a linear total
     elapsed: np.ndarray
     leapt_time: np.ndarray  # the part of that which was not integrated (leaps.py)
@@ -102,8 +102,12 @@ class RunHistory(Batch):
 
     @property
     def forced(self) -> np.ndarray:
-        """Whether each run is treated as periodically forced."""
+        """Whether each run is sampled once in each period, as a forced one is and as any run of a map is."""
         return self.forcing_period < np.inf
+
+    def is_autonomous(self, equations: Equations) -> np.ndarray:
+        """Return whether each run is treated as if its equations did not depend on the time."""
+        return self.forcing_period == (1.0 if equations.discrete else np.inf)
 
     def distance_weights(self) -> np.ndarray:
         """Return the weight of each coordinate in a distance: 1 / scale, or 0 for a state that is fading."""

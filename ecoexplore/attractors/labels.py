@@ -62,11 +62,15 @@ class Status(_Flags):
         ok: The run has an answer.
         out_of_budget: The budget of steps ended first. A larger `effort` may help.
         not_finite: The rates or the forcing period became NaN or infinite, or the linear algebra failed.
-        left_domain: A state of a model with a positive domain became negative.
+        left_domain: A state of a model with a positive domain became negative, or would have in a jump.
         step_too_small: The step size shrank to nothing, as it does at a pole of the equations.
         overflow: In a simulation, a state passed 1e100 or became infinite in finite time. The functions that label
             runs report this as `Kind.unbounded`, with the status `ok`.
         not_periodic: With this run's parameters, the rates do not repeat after the model's `period`.
+        events_pile_up: Events followed each other ever faster, so that time could not go on, as a ball's bounces do.
+        event_outside_period: With this run's parameters, the time of an event is outside the period, or not finite.
+        chatters_at_switch: The run crossed a surface at which its rates jump ever faster, and could not slide along
+            it, as happens where two such surfaces meet. `explain` names the switch.
 
     Examples:
         >>> import ecoexplore as eco
@@ -83,6 +87,9 @@ class Status(_Flags):
     step_too_small = STEP_TOO_SMALL = 5
     overflow = OVERFLOW = 6
     not_periodic = NOT_PERIODIC = 7
+    events_pile_up = EVENTS_PILE_UP = 8
+    event_outside_period = EVENT_OUTSIDE_PERIOD = 9
+    chatters_at_switch = CHATTERS_AT_SWITCH = 10
 
 
 def status_of(fault: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ from ecoexplore.attractors.slow_curve import PointOnCurve, split_slow_and_fast
 from ecoexplore.dynamics.periodic_orbits import OrbitGuesses, return_map
 from ecoexplore.engine.batch import Batch, row_all, row_any, row_max
 from ecoexplore.engine.integrator.state import IntegratorState
+from ecoexplore.engine.jumps.surfaces import has_state_jumps
 from ecoexplore.engine.observers.observe_window import Window
 from ecoexplore.engine.per_run.compiling import per_run
 from ecoexplore.engine.settings import Settings
@@ -120,6 +121,7 @@ class _Leaping(Batch):
 def is_drifting(equations: Equations, settings: Settings, runs: RunHistory, window: Window) -> np.ndarray:
     """Return which runs changed slowly throughout a long window, either from loop to loop or without any loops."""
     is_long = (window.steps >= SHORTEST_WINDOW) & window.uninterrupted & (len(equations.states) <= MAX_STATES)
+    is_long &= not has_state_jumps(equations)  # A leap could pass over the start of a new kind of jump.
     is_slow = _loops_drift(equations, runs, window) | _creeps(equations, settings, runs, window)
     is_growing = row_any(runs.log_gain(equations, window) > MOST_GAIN)
     return is_long & is_slow & ~is_growing & ~runs.integrator.stiff & ~runs.may_conserve

@@ -72,14 +72,14 @@ def _after_window(
     is_aperiodic = looks_aperiodic(equations, settings, runs, window)
     drifts = is_drifting(equations, settings, runs, window)
     runs = runs.including(equations, window).copy()
-    if equations.forced and not always_forced:
+    if equations.forced and not (always_forced or equations.discrete):
         runs.forcing_period = np.where(_has_left_the_forcing(equations, runs, window), np.inf, runs.forcing_period)
     grows = window.uninterrupted & may_grow
     runs.window_steps = np.where(grows, np.ceil(WINDOW_GROWTH * runs.window_steps), runs.window_steps)
     runs.integrator.rtol = _tolerance(equations, settings, runs, window)
     runs.integrator.steps = steps.copy()
     if equations.positive:
-        runs.integrator.convert(_needs_log_coordinates(window, runs.integrator.log))
+        runs.integrator.convert(_needs_log_coordinates(equations, window, runs.integrator.log))
     # An estimate covers consecutive windows only, so it is dropped once a run stops looking aperiodic.
     runs.lyapunov[~is_aperiodic] = LyapunovEstimate.blank(1)
     return runs, is_aperiodic, drifts
@@ -110,15 +110,18 @@ def _tolerance(equations: Equations, settings: Settings, runs: RunHistory, windo
     return np.clip(SMALL_OSCILLATION * settings.rtol * relative_amplitude, tightest, settings.rtol)
 
 
-def _needs_log_coordinates(window: Window, is_in_log: np.ndarray) -> np.ndarray:
+def _needs_log_coordinates(equations: Equations, window: Window, is_in_log: np.ndarray) -> np.ndarray:
     """Return which runs of a positive model should integrate the logarithms of their states in the next window.
 
     Logarithms suit a run in which some state has a wide range or is heading for underflow. A run stays in them if a
     state is absent or its last window was cut short, since linear coordinates may be what failed. It does not enter
     them while a state that was present during the window is at zero, because linear coordinates must see it refill.
+    An event may empty a state at any time, and a map's steps are no fewer, so there a wide range is no reason.
     """
     present = window.last > -np.inf
     has_wide_range = (window.extent() > WIDE_RANGE) & (window.low > -np.inf)
+    if equations.has_events or equations.discrete:
+        has_wide_range = (window.low < np.log(SMALLEST) / 2) & (window.low > -np.inf)
     nears_underflow = window.last < np.log(SMALLEST) / 2
     suits_log = row_any(present & (has_wide_range | nears_underflow))
     stays = suits_log | ~window.uninterrupted | ~row_all(present)

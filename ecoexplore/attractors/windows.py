@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecoexplore.attractors.evidence import equilibrium, heteroclinic
+from ecoexplore.attractors.evidence.aperiodic import step_worth
 from ecoexplore.attractors.evidence.cycle_candidates import RETURN_RESOLUTION
 from ecoexplore.attractors.evidence.table import EVIDENCE
 from ecoexplore.attractors.history import RunHistory
@@ -64,6 +65,6 @@ def through_window(
     runs = replace(runs, integrator=integrator, elapsed=runs.elapsed + window.duration, rebounded=rebounded)
     is_ready = filled((len(runs), len(EVIDENCE)), False)
     for number, evidence in enumerate(EVIDENCE):
-        if (window.steps >= evidence.shortest_window).any():
+        if (window.steps * step_worth(equations) >= evidence.shortest_window).any():
             is_ready[:, number] = evidence.is_ready(equations, settings, runs, window)
     return runs, window, fault, is_ready

@@ -31,7 +31,6 @@ from ecoexplore.dynamics.floquet import all_multipliers
 from ecoexplore.dynamics.invasion import invasion_exponents
 from ecoexplore.dynamics.shooting import phase_conditions, shoot, shooting_matrix
 from ecoexplore.engine.backends.kernels import batched
-from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.limits import NONZERO
 from ecoexplore.engine.newton import generic_direction
 from ecoexplore.engine.settings import Settings
@@ -134,7 +133,7 @@ def _corner_normal(
     present, scale = _face_and_scale(equations, case, y)
     offset = BESIDE_CORNER * scale * present * generic_direction(states)
     sides = partials(equations, np.r_[y + offset, y - offset], np.repeat(case.p, 2, axis=0), columns)
-    jacobians = evolution_of(equations).steady_jacobian(sides.by_state[:, :states])
+    jacobians = sides.by_state[:, :states]
     by_state = (jacobians * scale / scale[:, None])[:, present][:, :, present]
     by_direction = (sides.by_direction[:, :states] / scale[:, None])[:, present]
     row = np.abs(by_state[0] - by_state[1]).max(axis=1).argmax()
@@ -160,7 +159,7 @@ def _equilibrium_normal(
     states = y.shape[1]
     present, scale = _face_and_scale(equations, case, y)
     derivatives = partials(equations, y, case.p, columns)
-    jacobian = evolution_of(equations).steady_jacobian(derivatives.by_state[0, :states])
+    jacobian = derivatives.by_state[0, :states]
     fastest_rate = np.abs(np.linalg.eigvals(jacobian)).max() if states > 1 and kind != "hopf" else 0.0
     total_rows, total_targets = _total_rows(
         linearised_totals(equations, case, columns, y), scale, present, fastest_rate or 1.0

@@ -12,7 +12,7 @@ from ecoexplore.derivatives.autodiff.integration import LEAST_EFFORT, SETTLING_S
 from ecoexplore.derivatives.autodiff.newton import traced_newton
 from ecoexplore.derivatives.autodiff.totals import Totals
 from ecoexplore.dynamics.spectra import ZERO_EIGENVALUE, is_stable
-from ecoexplore.dynamics.steady_state import square_residual, system_jacobian, system_residual
+from ecoexplore.dynamics.steady_state import square_residual, system_jacobian
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
@@ -138,8 +138,8 @@ def _is_acceptable(
     values and may not be conserved at these.
     """
     eps = float(jnp.finfo(y.dtype).eps)
-    residual = system_residual(equations, y, equations.field(0.0, y, values)) / scale
-    jacobian = system_jacobian(equations, jax.jacfwd(equations.field, 1)(0.0, y, values), scale) / scale[:, None]
+    residual = equations.change(0.0, y, values) / scale
+    jacobian = system_jacobian(jax.jacfwd(equations.change, 1)(0.0, y, values), scale) / scale[:, None]
     fastest = jnp.abs(jacobian).max()
     accepted = jnp.abs(residual).max() <= eps**0.5 * fastest
     if equations.positive:

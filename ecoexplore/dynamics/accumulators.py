@@ -1,11 +1,13 @@
 """States that only accumulate, such as cumulative cases or deaths, and the model that is left without them.
 
 No rate reads such a state, not even its own. It can therefore grow for ever while all the others settle, and it says
-nothing about their stability. Its rate is an observable of the others.
+nothing about their stability. Its rate is an observable of the others. An event or a map may add to it, but not
+read it otherwise.
 """
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +18,7 @@ from ecoexplore.dynamics.conservation import conserved_totals
 from ecoexplore.engine.vector_field import linearised
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.names import free_name
-from ecoexplore.model.tracing.sparsity import entries_read
+from ecoexplore.model.tracing.sparsity import entries_added, entries_read
 
 # A weight of a total that is below this fraction of the largest is rounding error.
 NEGLIGIBLE_WEIGHT = 1e-9
@@ -66,7 +68,7 @@ def reduction(equations: Equations, dropped: np.ndarray) -> Reduction:
     return equations.remembered(("reduction", dropped.tobytes()), lambda: _reduced(equations, dropped.copy()))
 
 
-def _generic_arguments(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
+def generic_arguments(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
     """Return states and parameters for one run. They are not the model's own, at which a term may be switched off."""
     random = np.random.default_rng(0)
     y = random.uniform(*GENERIC_RANGE, (1, len(equations.states)))
@@ -76,10 +78,15 @@ def _generic_arguments(equations: Equations) -> tuple[np.ndarray, np.ndarray]:
 
 def _unread(equations: Equations) -> np.ndarray:
     # A derivative rules most states out at once. Only the expressions can rule one in, since it may act by a threshold.
-    jacobian = linearised(equations, *_generic_arguments(equations))[1][0]
+    jacobian = linearised(equations, *generic_arguments(equations))[1][0]
     unread = ~(np.abs(jacobian) > 0).any(axis=0)
-    if unread.any():
-        unread &= ~entries_read(equations.rate, 1).any(axis=0)
+    if not unread.any():
+        return unread
+    for function in [] if equations.discrete else equations.functions_in_steps():
+        unread &= ~entries_read(function, 1).any(axis=0)
+    own = np.eye(len(unread), dtype=bool)
+    for jump in [equations.next_state] if equations.next_state else [event.action for event in equations.events]:
+        unread &= entries_added(jump, 1)[own] & ~(entries_read(jump, 1) & ~own).any(axis=0)
     return unread & ~unread.all()
 
 
@@ -90,7 +97,7 @@ def _unbounded(equations: Equations, unread: np.ndarray) -> np.ndarray:
     """
     if not unread.any():
         return unread
-    y, p = _generic_arguments(equations)
+    y, p = generic_arguments(equations)
     with np.errstate(all="ignore"):
         totals = conserved_totals(equations, p, y)[0]
     totals = totals / np.abs(totals).max(axis=1, keepdims=True)
@@ -124,6 +131,7 @@ def _reduced(equations: Equations, dropped: np.ndarray) -> Reduction:
     """Build the reduced model, whose functions call those of the whole model."""
     source = equations.source
     kept = ~(entries_read(equations.observe, 1) & dropped).any(axis=1)
+    filler = 0.0 if equations.discrete else 1.0  # Adding a small change to 1 would round it.
     observables: dict[str, Any] = {}
     for position in np.flatnonzero(kept):
         name = equations.observables[position]
@@ -131,18 +139,31 @@ def _reduced(equations: Equations, dropped: np.ndarray) -> Reduction:
     for position in np.flatnonzero(dropped):
         name = f"rate of {equations.states[position]}"
         name = free_name(name, equations.observables)
-        observables[name] = functools.partial(_without, equations.field, dropped, position)
-    field = functools.partial(_without, equations.field, dropped, np.flatnonzero(~dropped).tolist())
+        observables[name] = functools.partial(_without, equations.change, dropped, position, filler=filler)
+    others = np.flatnonzero(~dropped).tolist()
+    field = functools.partial(_without, equations.field, dropped, others)
+    events = tuple(
+        replace(
+            event,
+            action=functools.partial(_without, event.action, dropped, others),
+            when=event.when and functools.partial(_without, event.when, dropped, ...),
+        )
+        for event in source.events
+    )
     states = tuple(name for name, gone in zip(equations.states, dropped) if not gone)
-    return Reduction(Equations(source._replace(field=field, states=states, observables=observables)), dropped, kept)
+    reduced = source._replace(field=field, states=states, observables=observables, events=events)
+    return Reduction(Equations(reduced), dropped, kept)
 
 
-def _without(function: Callable[..., Any], dropped: np.ndarray, entries: Any, t: Any, y: Any, p: Any) -> jax.Array:
+def _without(
+    function: Callable[..., Any], dropped: np.ndarray, entries: Any, t: Any, y: Any, p: Any, filler: float = 1.0
+) -> jax.Array:
     """Return those entries of a function of the whole model, given only the states that are not dropped.
 
-    The dropped states are set to 1, which the wanted entries do not read. `entries` is a list, a position or `...`.
+    The dropped states are set to `filler`, which the wanted entries do not read. `entries` is a list, a position or
+    `...`.
     """
     others = iter(y)
-    whole = jnp.stack([jnp.ones((), y.dtype) if gone else next(others) for gone in dropped])
+    whole = jnp.stack([jnp.full((), filler, y.dtype) if gone else next(others) for gone in dropped])
     result = jnp.asarray(function(t, whole, p))
     return jnp.stack([result[entry] for entry in entries]) if isinstance(entries, list) else result[entries]

@@ -1,9 +1,9 @@
 """Linear conservation laws: weights w for which the total w·y is constant, as S + I + R is in a closed epidemic.
 
-A total is conserved if w·f(t, y) = 0 everywhere. The rates f are therefore sampled at more generic points than there
-are states, and the weights are the null space of that matrix, from its singular value decomposition. The weights may
-depend on the parameters, as a yield does. Nonlinear first integrals are not found. A law that holds at every sample,
-but not beyond a threshold or during a short pulse, is taken for a true one.
+A total is conserved if w·f(t, y) = 0 everywhere, and no event changes it. The rates f are therefore sampled at more
+generic points than there are states, and the weights are the null space of that matrix, from its singular value
+decomposition. The weights may depend on the parameters, as a yield does. Nonlinear first integrals are not found. A law
+that holds at every sample, but not beyond a threshold or during a short pulse, is taken for a true one.
 
 Each total makes the Jacobian singular. `steady_state.py` holds the totals fixed in Newton's method, and `spectra.py`
 drops their zero eigenvalues.
@@ -16,6 +16,7 @@ import numpy as np
 
 from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.engine.backends.loops.suitability import prefers_loops
+from ecoexplore.engine.jumps.guards import event_changes
 from ecoexplore.engine.limits import MANY_STATES, NONZERO
 from ecoexplore.engine.newton import newton
 from ecoexplore.engine.per_run.symbolic import rare_runs
@@ -171,13 +172,20 @@ def _without_rounding(vectors: np.ndarray) -> np.ndarray:
 
 
 def _sampled_rates(equations: Equations, p: np.ndarray, samples: RateSamples) -> np.ndarray:
-    """Return the rates (runs, samples, states)."""
+    """Return the rates (runs, samples, states), plus a generic combination of the changes that the events make."""
     runs, count, states = samples.points.shape
     times = np.tile(samples.times, (runs, 1))
-    if prefers_loops(equations):  # A matrix of parameters is then neither copied nor built anew for each sample.
+    if (
+        prefers_loops(equations) and not equations.events
+    ):  # A matrix of parameters is then neither copied nor built anew for each sample.
         return batched(equations, "sampled rates", jax.vmap(equations.rate, (0, 0, None)))(times, samples.points, p)
-    found = rates(equations, samples.points.reshape(-1, states), np.repeat(p, count, axis=0), times.ravel())
-    return found.reshape(runs, count, states)
+    points = (samples.points.reshape(-1, states), np.repeat(p, count, axis=0), times.ravel())
+    found = rates(equations, *points).reshape(runs, count, states)
+    if not equations.events:
+        return found
+    changes = event_changes(equations, *points).reshape(runs, count, -1, states)
+    weights = np.random.default_rng(0).normal(size=changes.shape[1:3])
+    return found + np.einsum("mkei,ke->mki", changes, weights)
 
 
 def _scaled_rates(equations: Equations, p: np.ndarray, samples: RateSamples) -> tuple[np.ndarray, np.ndarray]:
@@ -203,14 +211,16 @@ def total_values(weights: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.einsum("mki,mi->mk", weights, y)
 
 
-def held_values(weights: np.ndarray, start: np.ndarray, now: np.ndarray) -> np.ndarray:
+def held_values(equations: Equations, weights: np.ndarray, start: np.ndarray, now: np.ndarray) -> np.ndarray:
     """Return the values (runs, totals) at which to hold the totals of runs that have gone from `start` to `now`.
 
     The initial value is free of the integrator's drift. A total that has changed by more than drift is conserved only
-    near `now`, and keeps its present value.
+    near `now`, and keeps its present value. So does any total if an extinction threshold may have taken some of it.
     """
     initial = total_values(weights, start)
     current = total_values(weights, now)
+    if equations.extinct_below.any():
+        return current
     has_only_drifted = np.abs(initial - current) < DRIFT * total_values(np.abs(weights), np.abs(now))
     return np.where(has_only_drifted, initial, current)
 

@@ -52,7 +52,6 @@ def invasion_rates_at_equilibria(equations: Equations, jacobian: np.ndarray, abs
     `jacobian` (points, states, states) is that of the model's own function.
     """
     evolution = evolution_of(equations)
-    jacobian = evolution.steady_jacobian(jacobian)
     rates = np.full(absent.shape, np.nan)
     for rows, blocks in absent_blocks(jacobian, absent):
         growth = evolution.growth_rates(block_eigenvalues(jacobian[rows], blocks)[0])
@@ -67,7 +66,7 @@ def largest_invasion_rate(equations: Equations, jacobian: np.ndarray, absent: np
     This needs no search for blocks, which makes it quick enough for every run of a sweep.
     """
     evolution = evolution_of(equations)
-    return row_nanmax(evolution.growth_rates(spectrum(evolution.steady_jacobian(jacobian), absent)))
+    return row_nanmax(evolution.growth_rates(spectrum(jacobian, absent)))
 
 
 def invasion_exponents(

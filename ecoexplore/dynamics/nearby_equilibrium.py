@@ -68,8 +68,8 @@ def _system(equations: Equations, problem: RootProblem, y: np.ndarray) -> tuple[
     value, jacobian = linearised_near_face(equations, y, problem.p, ~problem.free)
     free = None if problem.free.all() else problem.free
     excess = total_values(problem.totals, y) - problem.values
-    residual = system_residual(equations, y, value, free=free, excess=excess)
-    matrix = system_jacobian(equations, jacobian, problem.scale, free=free, totals=problem.totals)
+    residual = system_residual(value, free=free, excess=excess)
+    matrix = system_jacobian(jacobian, problem.scale, free=free, totals=problem.totals)
     if free is not None:
         # Just inside the face such an equation is tiny but not zero, and equilibrating its row would revive it. It is
         # homogeneous in the fixed states, so by Euler's theorem it responds to a relative change in them about as much

@@ -27,6 +27,7 @@ import numpy as np
 from ecoexplore.engine.batch import Batch, row_max
 from ecoexplore.engine.evolution import Array
 from ecoexplore.engine.integrator.coordinates import evaluation_point
+from ecoexplore.engine.jumps.surfaces import is_smooth_flow
 from ecoexplore.engine.observers.flow_map import DIRECTIONS, flow_map
 from ecoexplore.engine.per_run.symbolic import filled
 from ecoexplore.engine.settings import Settings
@@ -99,7 +100,7 @@ def shoot_once(
     the state that moves fastest, in units of `scale`, follows from the others.
     """
     states = u.shape[1]
-    if equations.forced or not 1 < states <= DIRECTIONS + 1:
+    if equations.forced or not is_smooth_flow(equations) or not 1 < states <= DIRECTIONS + 1:
         return shoot(equations, u[:, None], period, p, settings, (), **options)
     y = evaluation_point(equations, u, p)
     velocity = rates(equations, y, p)

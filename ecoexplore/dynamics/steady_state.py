@@ -1,6 +1,6 @@
 """The equations of a steady state on a face, with the conserved totals held at given values.
 
-Let F(y) be what vanishes at a steady state, which for a flow is the rates (`engine/evolution.py`). Let W y be the
+Let F(y) be the rates, which for a map are the changes in one step (`engine/evolution.py`). Let W y be the
 conserved totals (`conservation.py`), and c their values. In the unknowns x = y / scale, the system is
 
     Fᵢ(y) = 0      for each free state i,
@@ -33,7 +33,7 @@ from ecoexplore.dynamics.conservation import (
 from ecoexplore.dynamics.faces import face_block
 from ecoexplore.dynamics.representative_cells import representative_parameters
 from ecoexplore.dynamics.spectra import sorted_eigenvalues, with_totals_last
-from ecoexplore.engine.evolution import Array, evolution_of
+from ecoexplore.engine.evolution import Array
 from ecoexplore.engine.vector_field import INSIDE, flushed, inflow, linearised, linearised_near_face
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.equations import Equations
@@ -49,15 +49,12 @@ PROJECTOR_ROUNDING = 1e-15
 SAME_PROJECTOR = 1e-11
 
 
-def system_residual(
-    equations: Equations, y: Array, value: Array, *, free: Array | None = None, excess: Array | None = None
-) -> Array:
-    """Return the residual (..., states + totals) of the steady-state system, given the model's `value` f(y).
+def system_residual(residual: Array, *, free: Array | None = None, excess: Array | None = None) -> Array:
+    """Return the residual (..., states + totals) of the steady-state system, given the rates F(y).
 
     `free` (..., states) is True for the unknown states, and by default all are. `excess` (..., totals) is W y - c.
     """
-    xp = value.__array_namespace__()
-    residual = evolution_of(equations).steady_residual(y, value)
+    xp = residual.__array_namespace__()
     if free is not None:
         residual = xp.where(free, residual, 0.0)
     if excess is None or not excess.shape[-1]:
@@ -65,15 +62,13 @@ def system_residual(
     return xp.concat([residual, excess], axis=-1)
 
 
-def system_jacobian(
-    equations: Equations, jacobian: Array, scale: Array, *, free: Array | None = None, totals: Array | None = None
-) -> Array:
+def system_jacobian(jacobian: Array, scale: Array, *, free: Array | None = None, totals: Array | None = None) -> Array:
     """Return the derivative (..., states + totals, states) of `system_residual` by x = y / scale.
 
     `jacobian` is that of the model's f, and `totals` (..., totals, states) holds the weights W.
     """
     xp = jacobian.__array_namespace__()
-    matrix = evolution_of(equations).steady_jacobian(jacobian) * scale[..., None, :]
+    matrix = jacobian * scale[..., None, :]
     if free is not None:
         matrix = face_block(matrix, free)
         scale = scale * free
@@ -92,7 +87,7 @@ def square_residual(
     """
     rows = np.arange(len(y))
     rows[pivots] = len(y) + np.arange(len(pivots))
-    return system_residual(equations, y, value, excess=excess * scale[pivots])[rows] / scale
+    return system_residual(value, excess=excess * scale[pivots])[rows] / scale
 
 
 class SteadyStateSystem:
@@ -239,21 +234,20 @@ class SteadyStateSystem:
 
     def held_jacobian(self, jacobian: np.ndarray, y: np.ndarray, p: np.ndarray) -> np.ndarray:
         """Return the Jacobians by y of F with the penalty, in which the totals' eigenvalues are negative."""
-        jacobian = evolution_of(self.equations).steady_jacobian(jacobian)
         if not self.conserves:
             return jacobian
         return jacobian - self.penalty_rate * self.divisor(y)[..., None] * self.projector(p) / self.scale
 
     def eigenvalues(self, jacobian: np.ndarray, p: np.ndarray, face: np.ndarray) -> np.ndarray:
         """Return the `sorted_eigenvalues` of the Jacobians of F, with an exact 0 at the end for each total."""
-        values = sorted_eigenvalues(evolution_of(self.equations).steady_jacobian(jacobian), face)
+        values = sorted_eigenvalues(jacobian, face)
         return with_totals_last(values, self.count_totals(p)) if self.conserves else values
 
     def _without_totals(self, y: np.ndarray, value: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return F over its `divisor`, and the Jacobian of that by u."""
         divisor = self.divisor(y)
-        residual = system_residual(self.equations, y, value) / divisor
-        matrix = system_jacobian(self.equations, jacobian, self.dy_du(y)) / divisor[..., None]
+        residual = value / divisor
+        matrix = system_jacobian(jacobian, self.dy_du(y)) / divisor[..., None]
         if not self.equations.positive:
             return residual, matrix
         # The divisor depends on the unknown too, and the quotient rule gives this term.
@@ -285,7 +279,7 @@ class SteadyStateSystem:
     def _typical_fastest_rate(self) -> float:
         """Return the median over the sample points of the Jacobian's largest diagonal entry, or 1 if that is 0."""
         p = np.repeat(self.representatives[:1], len(self._samples), axis=0)
-        jacobian = evolution_of(self.equations).steady_jacobian(linearised(self.equations, self._samples, p)[1])
+        jacobian = linearised(self.equations, self._samples, p)[1]
         fastest = np.abs(np.nan_to_num(jacobian.diagonal(0, 1, 2))).max(axis=1)
         return float(np.median(fastest)) or 1.0
 

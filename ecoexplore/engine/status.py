@@ -15,6 +15,12 @@ class Stop:
     STUCK = 3  # Even the shortest step was rejected.
     DEEP = 4  # A state has become so small that the run needs log coordinates.
     HUGE = 5  # A state has become too large to hold.
+    # The rest can only come from a jump.
+    NEGATIVE = 6  # It would make a positive state negative.
+    UNDEFINED = 7  # It would make a state NaN.
+    PILED_UP = 8  # Events follow each other ever faster.
+    UNUSABLE_TIME = 9  # The set time of an event is not finite, or lies outside the period.
+    CHATTERS = 10  # Crossings of a switching surface follow each other ever faster.
 
 
 class Fault(enum.IntEnum):
@@ -30,3 +36,17 @@ class Fault(enum.IntEnum):
     LEFT_DOMAIN = 4
     STEP_TOO_SMALL = 5
     OVERFLOW = 6
+    EVENTS_PILE_UP = 8
+    EVENT_OUTSIDE_PERIOD = 9
+    CHATTERS_AT_SWITCH = 10
+
+
+# No recovery is possible after these.
+FAULT_OF_STOP = {
+    Stop.HUGE: Fault.OVERFLOW,
+    Stop.NEGATIVE: Fault.LEFT_DOMAIN,
+    Stop.UNDEFINED: Fault.NOT_FINITE,
+    Stop.PILED_UP: Fault.EVENTS_PILE_UP,
+    Stop.UNUSABLE_TIME: Fault.EVENT_OUTSIDE_PERIOD,
+    Stop.CHATTERS: Fault.CHATTERS_AT_SWITCH,
+}

@@ -92,8 +92,8 @@ def observed(equations: Equations, y: np.ndarray, p: np.ndarray, t: np.ndarray |
 
 
 def declared_periods(equations: Equations, p: np.ndarray) -> np.ndarray:
-    """Return the forcing period that the model states for each run. It is infinite if the model states none."""
-    return batched(equations, "periods", equations.period)(p) if equations.forced else np.full(len(p), np.inf)
+    """Return the forcing period that the model states for each run. Without one it is 1 for a map, or else infinite."""
+    return batched(equations, "periods", equations.period)(p) if equations.clocked else np.full(len(p), np.inf)
 
 
 def just_inside(equations: Equations, y: np.ndarray) -> np.ndarray:

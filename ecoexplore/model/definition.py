@@ -420,7 +420,7 @@ class Model:
         return other
 
     def _check_start(self) -> None:
-        """Refuse an initial condition outside the domain, and a forcing period or a time of an event that is not usable."""
+        """Refuse an initial condition outside the domain, and a period or a time of an event that is unusable."""
         check_starts(self._equations, self.initial)
         if self._equations.forced and not 0 < (self.period or 0) < np.inf:
             raise InputValueError(f"The forcing period must be positive and finite, not {self.period}.")

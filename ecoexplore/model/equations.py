@@ -69,6 +69,7 @@ class Equations:
         discrete: Whether the model is a map.
         clocked: Whether it is forced or a map, so that the period of a cycle is a whole multiple of `period`.
         has_events: Whether it has an event or an extinction threshold.
+        reads_time_in_steps: Whether the rates or the events' conditions read `t`.
         time_dependent: Whether the rates or the events depend on `t`, with or without a period.
         token: An identifier that survives pickling, by which a worker recognizes equations that it has compiled.
         compiled: The engine's kernels and other cached results. They are kept here to be freed with the model.
@@ -93,12 +94,17 @@ class Equations:
         self.events = tuple(self._traced_event(event, number) for number, event in enumerate(self.source.events))
         self.observe = self._traced(self._observe, "An observable")
         self.period = self.of_parameters(self._period, "The period")
+        self.reads_time_in_steps = any(function.reads(0) for function in self.functions_in_steps())
         self.time_dependent = self.rate.reads(0) or any(event.reads_time for event in self.events)
         self.compiled: dict[Any, Any] = {}
         self.lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (_Parcel(self.token, self.source),)
+
+    def functions_in_steps(self) -> list[Traced]:
+        """Return the rates and the events' conditions, which are the functions that every step must resolve."""
+        return [self.rate, *(event.guard for event in self.events if event.guard is not None)]
 
     def values(self, vector: Any) -> Values:
         """Return the dict of free and derived parameters that the user's functions take, from the flat vector."""
@@ -114,6 +120,10 @@ class Equations:
     def field(self, t: Any, y: Any, values: Values) -> jax.Array:
         """Return the user's f `(states,)` in the precision of `y`, for a dict of free and derived parameters."""
         return self.source.field(t, y, values).astype(y.dtype)
+
+    def change(self, t: Any, y: Any, values: Values) -> jax.Array:
+        """Return what `rate` does, for the same arguments as `field`."""
+        return self.field(t, y, values) - y if self.discrete else self.field(t, y, values)
 
     def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """Return a fact about these equations, which is computed on first use.

@@ -13,7 +13,7 @@ import numpy as np
 from ecoexplore.dynamics.conservation import total_values
 from ecoexplore.dynamics.face_lattice import FaceLattice
 from ecoexplore.dynamics.spectra import is_stable, sorted_eigenvalues
-from ecoexplore.dynamics.steady_state import SteadyStateSystem, system_residual
+from ecoexplore.dynamics.steady_state import SteadyStateSystem
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.newton import equilibrated, generic_direction, newton
@@ -190,7 +190,7 @@ class EquilibriumTable:
 
         The rows that the totals replace follow from the others only if the weights are right, so they are checked.
         """
-        residual = system_residual(self.steady.equations, y, value)
+        residual = value
         change = np.einsum("mij,mj->mi", np.abs(jacobian), self.steady.dy_du(y))
         return ~(np.abs(residual) > SAME_ROOT * change).any(axis=1)
 

@@ -58,7 +58,7 @@ def test_points_at_which_the_model_is_undefined_neither_hide_nor_invent_a_total(
 
 def test_a_total_keeps_its_initial_value_through_drift_but_not_through_a_real_change():
     now = np.array([[0.2, 0.8 + 1e-7], [0.2, 0.3]])
-    np.testing.assert_array_equal(held_values(np.ones((2, 1, 2)), np.full((2, 2), 0.5), now), [[1.0], [0.5]])
+    np.testing.assert_array_equal(held_values(UPTAKE, np.ones((2, 1, 2)), np.full((2, 2), 0.5), now), [[1.0], [0.5]])
 
 
 def test_a_point_is_scaled_onto_its_total_by_its_free_states():

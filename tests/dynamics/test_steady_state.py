@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from oracles import model_of
 
+import ecoexplore as eco
 from ecoexplore.dynamics.nearby_equilibrium import RootProblem, find_roots
 from ecoexplore.dynamics.steady_state import SteadyStateSystem, square_residual, system_jacobian, system_residual
 from ecoexplore.engine.newton import newton
@@ -41,8 +42,8 @@ def test_all_three_forms_of_the_system_have_the_endemic_equilibrium_as_their_roo
 
 def test_the_system_on_a_face_is_the_same_in_numpy_and_under_jit():
     def system(y, value, jacobian, scale, free, totals):
-        residual = system_residual(SIS, y, value, free=free, excess=totals @ y - 10)
-        return residual, system_jacobian(SIS, jacobian, scale, free=free, totals=totals)
+        residual = system_residual(value, free=free, excess=totals @ y - 10)
+        return residual, system_jacobian(jacobian, scale, free=free, totals=totals)
 
     given = ([4.0, 0.0], [3.0, 9.0], [[1.0, 2.0], [3.0, 4.0]], [5.0, 7.0], [True, False], [[2.0, 1.0]])
     for function, array in ((system, np.array), (jax.jit(system), jnp.array)):
@@ -76,25 +77,16 @@ def test_newtons_method_stays_on_the_face_of_a_fixed_state():
     np.testing.assert_allclose(find_roots(predation, problem).x * y, [[2, INSIDE]], rtol=1e-12)
 
 
-class DiscreteTime:
-    """The map y ← f(y). An eigenvalue μ of the Jacobian of f - y belongs to the multiplier 1 + μ."""
-
-    def steady_residual(self, y, value):
-        return value - y
-
-    def steady_jacobian(self, jacobian):
-        return jacobian - np.eye(jacobian.shape[-1])
-
-    def growth_rates(self, eigenvalues):
-        return np.log(abs(1 + eigenvalues))
-
-    def frequencies(self, eigenvalues):
-        return np.angle(1 + eigenvalues)
-
-
 def test_the_same_code_finds_rickers_fixed_point_and_its_loss_of_stability_at_two():
-    ricker = equations_of(model_of(lambda t, n, r: [n * jnp.exp(r * (1 - n / 5))], [4.0], r=1.0))
-    ricker.remembered("evolution", DiscreteTime)
+    ricker = equations_of(
+        eco.Model(
+            lambda t, n, p: n * jnp.exp(p["r"] * (1 - n / 5)),
+            states=["n"],
+            parameters={"r": 1},
+            initial=[4],
+            discrete=True,
+        )
+    )
     r = np.array([[0.5], [1.99], [2.01]])
     y = np.full((3, 1), 4.0)
 

@@ -24,19 +24,24 @@ from ecoexplore.attractors.evidence.extinction import (
 )
 from ecoexplore.attractors.history import FADED, RunHistory
 from ecoexplore.attractors.labels import Kind
-from ecoexplore.dynamics.faces import invariant_subset
+from ecoexplore.dynamics.divergence import log_volume_change
+from ecoexplore.dynamics.faces import face_block, invariant_subset
 from ecoexplore.engine.batch import Batch, row_all, row_any, row_max
 from ecoexplore.engine.integrator.coordinates import evaluation_point
+from ecoexplore.engine.jumps.guards import on_same_side
+from ecoexplore.engine.jumps.surfaces import is_hybrid
 from ecoexplore.engine.observers.measure_orbit import measure_orbit
 from ecoexplore.engine.observers.observe_window import Window
 from ecoexplore.engine.settings import Settings
-from ecoexplore.engine.vector_field import linearised
+from ecoexplore.engine.vector_field import INSIDE, linearised
 from ecoexplore.model.equations import Equations
 
 # An irregular run may still be a transient until its windows have this many steps times `effort`.
 TRANSIENT_WINDOW = 5000
 # A low effort gives a smaller budget, but must not weaken the evidence, so the window has at least this many steps.
 SHORTEST_WINDOW = 2000
+# An iteration of a map counts as this many steps. A flow takes several times more for each return to its section.
+ITERATION_WORTH = 5
 # A window must return to its section this often for its box to stand for the attractor.
 FEWEST_RETURNS = 16
 # An oscillation of a smaller amplitude may be the integrator's error, which is aperiodic too.
@@ -53,6 +58,13 @@ DEEP_TROUGH = -200
 MEASURING_ALLOWANCE = 4
 # A divergence below this fraction of the Jacobian's size is rounding error.
 ZERO_DIVERGENCE = 1e-10
+# Over half a window, the errors of locating the jumps change the logarithm of a volume by less than this.
+KEPT_VOLUME = 1e-2
+
+
+def step_worth(equations: Equations) -> int:
+    """Return the number of a flow's steps that one of this model's counts as, in the length of a window."""
+    return ITERATION_WORTH if equations.discrete else 1
 
 
 def faded_states(equations: Equations, runs: RunHistory, window: Window) -> np.ndarray:
@@ -66,7 +78,7 @@ def looks_aperiodic(equations: Equations, settings: Settings, runs: RunHistory, 
     drift = MAXIMUM_DRIFT * np.minimum(window.extent(), WIDEST_RANGE * scale)
     is_level = np.abs(window.high - runs.previous_high) <= drift + NEGLIGIBLE_CHANGE * scale * amplitude[:, None]
     is_gone = faded_states(equations, runs, window) | (window.high == -np.inf)
-    is_long = window.steps >= max(TRANSIENT_WINDOW * settings.effort, SHORTEST_WINDOW)
+    is_long = window.steps * step_worth(equations) >= max(TRANSIENT_WINDOW * settings.effort, SHORTEST_WINDOW)
     oscillates = (window.returns >= FEWEST_RETURNS) & (amplitude > SMALLEST_APERIODIC_AMPLITUDE)
     return is_long & oscillates & row_all(is_level | is_gone) & (window.loops > 1)
 
@@ -81,7 +93,8 @@ def faded_states_stay_at_zero(equations: Equations, runs: RunHistory, window: Wi
     p = runs.integrator.p
     faded = faded_states(equations, runs, window)
     y = evaluation_point(equations, window.last, p)
-    return row_all(invariant_subset(equations, y, p, faded | (window.last == -np.inf)) | ~faded)
+    is_unfed = row_all(invariant_subset(equations, y, p, faded | (window.last == -np.inf)) | ~faded)
+    return is_unfed & on_same_side(equations, y, np.where(faded, INSIDE, y), p)
 
 
 def preserves_volume(equations: Equations, u: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -90,10 +103,14 @@ def preserves_volume(equations: Equations, u: np.ndarray, p: np.ndarray) -> np.n
         |Σ_i ∂(du_i/dt)/∂u_i| < ZERO_DIVERGENCE √|trace(J²)|,   over the states that are present
 
     By Liouville's theorem, a flow without divergence has no attractors. The test misses one that preserves volume only
-    in other coordinates.
+    in other coordinates. For a map, |log |det|| must be below ZERO_DIVERGENCE in the same coordinates.
     """
     y = evaluation_point(equations, u, p)
     rate, jacobian = linearised(equations, y, p)
+    if equations.discrete:
+        matrix = jacobian + np.eye(y.shape[1])
+        matrix = matrix * y[:, None] / (y + rate)[..., None] if equations.positive else matrix
+        return np.abs(np.linalg.slogdet(np.nan_to_num(face_block(matrix, u > -np.inf)))[1]) < ZERO_DIVERGENCE
     terms = np.einsum("mii->mi", jacobian) - (rate / y if equations.positive else 0.0)
     divergence = np.where(u > -np.inf, terms, 0.0).sum(axis=1)
     return np.abs(divergence) < ZERO_DIVERGENCE * np.sqrt(np.abs(np.einsum("mij,mji->m", jacobian, jacobian)))
@@ -127,10 +144,13 @@ def aperiodic_decision(
         of_dying=rates_of_dying_states(equations, settings, u, window.last, p, duration, rounds=1),
         of_all=invasion_rates_of_absent_states(equations, settings, u, window.last, p, duration, rounds=1),
     )
-    survives = survivors(equations, u, np.maximum(window.high, -window.low), runs.typical_size(equations))
+    size = measures.maximum[:, : u.shape[1]] if equations.positive else np.maximum(window.high, -window.low)
+    survives = survivors(equations, u, size, runs.typical_size(equations))
     labels = orbit_labels(equations, kind, criterion, u, measures, survives)
     labels.extinction_criterion = first_met({ExtinctionCriterion.DECLINES_ALONG_ORBIT: row_any(faded)})
     is_conservative = preserves_volume(equations, u, p) & preserves_volume(equations, measures.end, p)
+    if is_hybrid(equations) and is_conservative.any():  # The jumps may still contract.
+        is_conservative &= np.abs(log_volume_change(equations, u, p, duration, settings, 0 * duration)) < KEPT_VOLUME
     labels.neutral = is_conservative & (kind == Kind.torus)
     labels.attracting = ~is_conservative & (row_max(invasion.of_all) < 0)
     labels.lyapunov = runs.lyapunov.exponent()

@@ -13,10 +13,12 @@ from ecoexplore.dynamics.floquet import UNIT_CIRCLE_MARGIN, spectral_radius
 from ecoexplore.dynamics.periodic_orbits import HIGH_ACCURACY_RTOL, OrbitGuesses, PeriodicOrbits, close_orbits
 from ecoexplore.engine.batch import row_any, row_max, row_min, row_nanmax
 from ecoexplore.engine.integrator.coordinates import evaluation_point
+from ecoexplore.engine.jumps.guards import on_same_side
 from ecoexplore.engine.observers.measure_orbit import OrbitMeasures, measure_orbit
 from ecoexplore.engine.observers.observe_window import Window
 from ecoexplore.engine.per_run.compiling import per_run
 from ecoexplore.engine.settings import Settings
+from ecoexplore.engine.vector_field import INSIDE
 from ecoexplore.model.equations import Equations
 
 # Returns to the Poincaré section are interpolated between steps, so those closer than this cannot be told apart.
@@ -65,6 +67,7 @@ def guess_orbits(
     dying = runs.fading_states(equations, window) & drop_dying_states
     if dying.any():
         dying &= invariant_subset(equations, y, p, dying | (u == -np.inf))
+        dying &= on_same_side(equations, y, np.where(dying, INSIDE, y), p)[:, None]
     scale, amplitude = runs.scale_and_amplitude(equations, window)
     unit = distance_unit(runs, amplitude)
     totals = conserved_totals(equations, p, runs.typical_size(equations), runs.may_conserve)
@@ -77,9 +80,10 @@ def guess_orbits(
         fixed_period=runs.forced,
         scale=scale * unit[:, None],
         totals=totals,
-        total_values=held_values(totals, to_states(equations, runs.initial), y),
+        total_values=held_values(equations, totals, to_states(equations, runs.initial), y),
         rtol=np.maximum(rtol, HIGH_ACCURACY_RTOL),
-        log=equations.positive & row_any(~dying & (window.extent() > WIDE_RANGE)),
+        log=(equations.positive and not equations.has_events and not equations.discrete)
+        & row_any(~dying & (window.extent() > WIDE_RANGE)),
         step_limit=STEP_ALLOWANCE * steps_in_a_period + STIFFNESS_ALLOWANCE,
         high_accuracy=np.zeros(len(runs), bool),
     )

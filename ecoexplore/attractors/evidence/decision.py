@@ -141,6 +141,8 @@ def survivors(equations: Equations, u: np.ndarray, size: np.ndarray, typical_siz
     """Return which states are not identically zero on the orbits through `u`, on which they reach |y| = `size`.
 
     A positive state is lost only if it is exactly absent, however small it is. A real state can only be compared with
-    the typical size that it has had during the run.
+    the typical size that it has had during the run. After a jump, a state may be absent at `u` and yet come back.
     """
+    if equations.positive and (equations.has_events or equations.discrete):
+        return (u > -np.inf) | (size > 0)
     return u > -np.inf if equations.positive else size > ORBIT_ERROR * typical_size

@@ -29,7 +29,6 @@ from ecoexplore.attractors.evidence.equilibrium_candidates import (
     is_in_a_family,
     measure_equilibrium_approach,
     root_problem,
-    steady_equations,
     with_exact_zeros,
 )
 from ecoexplore.attractors.evidence.extinction import extinction_at_equilibrium, measure_decline
@@ -41,12 +40,14 @@ from ecoexplore.dynamics.spectra import ZERO_EIGENVALUE, spectrum
 from ecoexplore.engine.batch import Batch, row_all, row_any, row_nanmax
 from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.integrator.coordinates import evaluation_point
+from ecoexplore.engine.jumps.guards import is_clear_of_jumps, on_same_side
+from ecoexplore.engine.jumps.surfaces import has_state_jumps
 from ecoexplore.engine.newton import Iterate
 from ecoexplore.engine.observers.observe_window import Window
 from ecoexplore.engine.per_run.compiling import per_run
 from ecoexplore.engine.per_run.symbolic import rare_runs
 from ecoexplore.engine.settings import Settings
-from ecoexplore.engine.vector_field import INSIDE, observed
+from ecoexplore.engine.vector_field import INSIDE, linearised_near_face, observed
 from ecoexplore.model.equations import Equations
 
 # Newton's method is tried once no state moves by more than this in a step. A larger value only wastes more attempts.
@@ -61,6 +62,8 @@ RATE_ON_FACE = 1e10 * INSIDE
 AT_REST = 1e-7
 # The linearisation at a multiple root does not contract, so the run must be ten times closer than to a simple one.
 NEAR_MULTIPLE_ROOT = 0.1 * NEARBY
+# A spiral is taken to stay within this many times its present distance from its centre.
+CLEARANCE = 30
 
 
 @dataclass
@@ -86,11 +89,12 @@ def starts_at_equilibrium(equations: Equations, runs: RunHistory) -> np.ndarray:
     p = runs.integrator.p
     absent = runs.initial == -np.inf
     y = evaluation_point(equations, runs.initial, p)
-    residual, jacobian = steady_equations(equations, y, p, absent)
+    residual, jacobian = linearised_near_face(equations, y, p, absent)
     rounding = STATE_ROUNDING * np.einsum("mij,mj->mi", np.abs(jacobian), np.abs(y))
     is_rounding = np.abs(residual) <= np.where(rounding < np.inf, rounding, 0.0)
     vanishes_on_face = row_any(absent)[:, None] & (np.abs(residual) < RATE_ON_FACE)
-    return row_all(is_rounding | vanishes_on_face) & ~runs.forced
+    dies_at_once = ~absent & (y <= equations.extinct_below) & equations.positive
+    return row_all((is_rounding | vanishes_on_face) & ~dies_at_once) & runs.is_autonomous(equations)
 
 
 def is_settling(equations: Equations, settings: Settings, runs: RunHistory, window: Window) -> np.ndarray:
@@ -103,7 +107,7 @@ def is_settling(equations: Equations, settings: Settings, runs: RunHistory, wind
         is_still = (motion < SETTLING) | is_falling
     else:
         is_still = motion < SETTLING * runs.typical_size(equations)
-    return row_all(is_still) & ~runs.forced
+    return row_all(is_still) & runs.is_autonomous(equations)
 
 
 def contracts_to_equilibrium(approach: EquilibriumApproach) -> np.ndarray:
@@ -164,6 +168,19 @@ def rests_at_unstable_equilibrium(approach: EquilibriumApproach) -> np.ndarray:
     return has_outlasted & ~approach.is_stiff & is_at_rest(approach)
 
 
+def meets_no_jump(equations: Equations, candidates: Candidates, approach: EquilibriumApproach) -> np.ndarray:
+    """Return whether the run can reach the root without setting off an event, or meeting a threshold or a switch.
+
+    Losing the dying states must change the sign of no guard. Unless the run has arrived, none may vanish within
+    CLEARANCE times its distance from the root. This is a heuristic, since a flat spiral can swing out further.
+    """
+    problem = candidates.problem
+    on_face = np.where(candidates.live, problem.y, candidates.root)
+    radius = np.where(candidates.live, CLEARANCE * approach.distance[:, None] * problem.scale, 0.0)
+    is_clear = is_clear_of_jumps(equations, candidates.root, problem.p, radius) | is_at_rest(approach)
+    return is_clear & on_same_side(equations, problem.y, on_face, problem.p)
+
+
 def decide_equilibrium(equations: Equations, settings: Settings, runs: RunHistory, window: Window) -> Decision:
     """Label the runs whose surviving states meet a criterion for an equilibrium, and whose other states die out."""
     problem = _problem_after_window(equations, runs, window)
@@ -201,6 +218,8 @@ def _judge_roots(
             Criterion.RESTS_AT_UNSTABLE_EQUILIBRIUM: rests_at_unstable_equilibrium(approach),
         }
     )
+    if has_state_jumps(equations):
+        criterion[~meets_no_jump(equations, candidates, approach)] = Criterion.NONE
     records: list[Batch] = [approach]
     extinction = np.zeros_like(criterion)
     if candidates.dying.any():

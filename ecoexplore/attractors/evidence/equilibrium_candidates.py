@@ -102,15 +102,6 @@ def _block_norm(matrices: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return row_max(np.einsum("mij->mi", np.where(kept[:, None] & kept[..., None], np.abs(matrices), 0.0)))
 
 
-def steady_equations(
-    equations: Equations, y: np.ndarray, p: np.ndarray, absent: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the residual that vanishes at a steady state, and its Jacobian, with the `absent` states near zero."""
-    evolution = evolution_of(equations)
-    value, jacobian = linearised_near_face(equations, y, p, absent)
-    return evolution.steady_residual(y, value), evolution.steady_jacobian(jacobian)
-
-
 def candidates_at_roots(equations: Equations, problem: RootProblem, roots: Iterate) -> tuple[np.ndarray, Candidates]:
     """Return the positions of the runs whose `roots` are equilibria that they could reach, and those equilibria.
 
@@ -149,7 +140,7 @@ def root_problem(equations: Equations, runs: RunHistory, u: np.ndarray) -> RootP
     y = np.where(present, evaluation_point(equations, u, p), INSIDE)
     typical_size = runs.typical_size(equations)
     totals = conserved_totals(equations, p, typical_size, runs.may_conserve)
-    values = held_values(totals, to_states(equations, runs.initial), y)
+    values = held_values(equations, totals, to_states(equations, runs.initial), y)
     return RootProblem(y, p, y if equations.positive else typical_size, present, totals, values)
 
 
@@ -169,7 +160,7 @@ def _linearised_at_root(
     # `point_near_face` raises a dying state that is very much rarer than the others, so its unit is raised to match.
     lifted = root * row_max(np.where(dying, problem.y / root, 0.0))[:, None]
     problem = replace(problem, scale=np.where(dying, np.maximum(problem.scale, lifted), problem.scale))
-    jacobian = in_units_of(problem.scale, steady_equations(equations, root, problem.p, ~live)[1])
+    jacobian = in_units_of(problem.scale, linearised_near_face(equations, root, problem.p, ~live)[1])
     # Entries that vanish on the face are only nearly 0 just inside it.
     near_face = row_any(~live)[:, None, None] & live[:, None] & live[..., None]
     jacobian = np.where(near_face, flushed(jacobian), jacobian)
@@ -196,7 +187,7 @@ def measure_equilibrium_approach(
     """Measure how far each run is from its candidate equilibrium, and how nonlinear the flow is between them."""
     problem = candidates.problem
     live = candidates.live
-    residual, jacobian = steady_equations(equations, problem.y, problem.p, ~problem.free)
+    residual, jacobian = linearised_near_face(equations, problem.y, problem.p, ~problem.free)
     jacobian = in_units_of(problem.scale, jacobian)
     offset = np.where(live, (candidates.root - problem.y) / problem.scale, 0.0)
     distance = row_max(np.abs(offset))
@@ -217,8 +208,8 @@ def measure_equilibrium_approach(
         growth=candidates.growth,
         zero_rate=ZERO_EIGENVALUE * np.maximum(fastest, fastest_diagonal),
         distance=distance,
-        nonlinearity=nonlinearity,
-        dying_nonlinearity=dying_nonlinearity,
+        nonlinearity=evolution.as_rates(nonlinearity, candidates.growth),
+        dying_nonlinearity=evolution.as_rates(dying_nonlinearity, candidates.dying_growth),
         extent=row_max(np.where(live, extent, 0.0)),
         duration=window.duration,
         moves_closer=np.einsum("mi,mi->m", offset, net_motion) > 0,
@@ -249,7 +240,7 @@ def _nonlinearities(
     live = candidates.live
 
     def change_at(point: np.ndarray) -> np.ndarray:
-        jacobian = steady_equations(equations, np.where(live, point, problem.y), problem.p, ~problem.free)[1]
+        jacobian = linearised_near_face(equations, np.where(live, point, problem.y), problem.p, ~problem.free)[1]
         return in_units_of(problem.scale, jacobian) - candidates.jacobian
 
     # Each entry of the direction has a modulus from 0.6 to 1, so that every state is moved and no two alike.
@@ -261,7 +252,7 @@ def _nonlinearities(
     nonlinearity = _block_norm(change, live)
     gap, is_weak_focus = _weak_foci(equations, candidates)
     averaged = is_weak_focus & (nonlinearity > -LINEAR_FRACTION * candidates.growth)
-    if averaged.any():
+    if averaged.any() and not equations.discrete:  # A map's quadratic terms do not average out at a resonance.
         even_part = _block_norm((change_beyond + change_at(candidates.root - step)) / 2, live)
         nonlinearity = np.where(averaged, np.fmin(nonlinearity, even_part + nonlinearity**2 / gap), nonlinearity)
     return nonlinearity, (_block_norm(change, candidates.dying) if candidates.dying.any() else np.zeros(len(live)))
@@ -324,7 +315,7 @@ def with_exact_zeros(equations: Equations, candidates: Candidates) -> np.ndarray
     problem = candidates.problem
 
     def residual_at(point: np.ndarray) -> np.ndarray:
-        residual = evolution_of(equations).steady_residual(point, rates(equations, point, problem.p))
+        residual = rates(equations, point, problem.p)
         return row_max(np.abs(residual) / problem.scale)
 
     y = np.where(np.abs(y) > ROUNDED_ZERO * problem.scale, y, 0.0)

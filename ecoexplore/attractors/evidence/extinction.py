@@ -22,7 +22,6 @@ from ecoexplore.dynamics.faces import point_near_face
 from ecoexplore.dynamics.generic_vectors import generic_vector
 from ecoexplore.dynamics.invasion import MAX_ROUNDS, invasion_exponents
 from ecoexplore.engine.batch import Batch, row_all, row_any
-from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.integrator.coordinates import ignores_ratios
 from ecoexplore.engine.limits import LARGEST
 from ecoexplore.engine.observers.observe_window import Window
@@ -153,7 +152,7 @@ def _rates_ignore_ratios(equations: Equations, candidates: Candidates, depth: np
     records = np.exp(np.minimum(np.log(y) + depth, np.log(LARGEST)))
     for ratios in (y * (2 + generic_vector(y.shape[1], phase=0.0)), records):
         point = point_near_face(candidates.root, dying, ratios)
-        jacobian = evolution_of(equations).steady_jacobian(linearised(equations, point, candidates.problem.p)[1])
+        jacobian = linearised(equations, point, candidates.problem.p)[1]
         unchanged &= row_all(~dying | (np.abs(diagonals(jacobian) - own_rates) <= SAME_RATE * np.abs(own_rates)))
     return unchanged
 

@@ -15,6 +15,7 @@ from ecoexplore.attractors.evidence.decision import Criterion, Decision, Extinct
 from ecoexplore.attractors.history import FADED, RunHistory
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.engine.batch import Batch, row_all, row_any, row_max
+from ecoexplore.engine.jumps.surfaces import is_smooth_flow
 from ecoexplore.engine.limits import MANY_STATES
 from ecoexplore.engine.observers.measure_orbit import OrbitMeasures, measure_orbit
 from ecoexplore.engine.observers.observe_window import Window
@@ -79,6 +80,7 @@ def has_rebounded(equations: Equations, runs: RunHistory, window: Window) -> np.
 def is_deepening(equations: Equations, settings: Settings, runs: RunHistory, window: Window) -> np.ndarray:
     """Return which runs may be on a heteroclinic cycle, or have many states and are deep enough to be given up."""
     is_ready = _deepens_at_saddle(runs, window)
+    is_ready &= is_smooth_flow(equations)  # A jump may yet end the deepening.
     if len(equations.states) < MANY_STATES:
         return is_ready
     rise = np.maximum(window.last - window.low, window.high - runs.previous_low)

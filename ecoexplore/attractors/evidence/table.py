@@ -5,7 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecoexplore.attractors.evidence import aperiodic, chaos, cycle, equilibrium, heteroclinic, torus, unbounded
+from ecoexplore.attractors.evidence import (
+    aperiodic,
+    chaos,
+    cycle,
+    equilibrium,
+    heteroclinic,
+    pseudo_equilibrium,
+    torus,
+    unbounded,
+)
 from ecoexplore.attractors.evidence.decision import Decision
 from ecoexplore.attractors.history import RunHistory
 from ecoexplore.engine.observers.observe_window import Window
@@ -29,6 +38,7 @@ class Evidence(NamedTuple):
 # The rows are tried in this order, and the first that decides a run gives its label.
 EVIDENCE = (
     Evidence(equilibrium.is_settling, equilibrium.decide_equilibrium, is_compiled=True),
+    Evidence(pseudo_equilibrium.may_rest_on_surface, pseudo_equilibrium.decide_pseudo_equilibrium),
     Evidence(cycle.returns_to_initial_condition, cycle.decide_unstable_cycle, first_window_only=True, is_compiled=True),
     Evidence(cycle.has_close_return, cycle.decide_cycle, is_compiled=True),
     Evidence(heteroclinic.is_deepening, heteroclinic.decide_heteroclinic, heteroclinic.SHORTEST_WINDOW),

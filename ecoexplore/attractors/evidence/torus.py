@@ -147,7 +147,7 @@ def _escapes_the_forcing(equations: Equations, runs: RunHistory, window: Window)
 
     A plain cycle of such states also fills a closed curve when it is sampled once in each forcing period.
     """
-    escapes = runs.forced
+    escapes = runs.forced & (not equations.discrete)
     at = np.flatnonzero(escapes)
     if at.size:
         faded = faded_states(equations, runs, window)

@@ -19,9 +19,9 @@ from ecoexplore.attractors.evidence.equilibrium_candidates import Candidates, di
 from ecoexplore.attractors.history import FADED, RunHistory
 from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.engine.batch import Batch, row_all, row_any, row_nanmax
-from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.forcing.switching import times_in_a_period
 from ecoexplore.engine.integrator.coordinates import evaluation_point
+from ecoexplore.engine.jumps.guards import on_same_side
 from ecoexplore.engine.limits import LARGEST
 from ecoexplore.engine.observers.measure_orbit import measure_orbit
 from ecoexplore.engine.observers.observe_window import Window
@@ -99,10 +99,9 @@ def measure_rate_increase(equations: Equations, runs: RunHistory, candidates: Ca
     at = np.flatnonzero(row_any(np.abs(candidates.root) > SUSPECT_GROWTH * np.abs(initial)))
     if at.size:
         y = initial[at]
-        evolution = evolution_of(equations)
         value, jacobian = linearised(equations, y, p[at])
-        per_capita = evolution.steady_residual(y, value) / y
-        speeds = np.abs(per_capita) + np.abs(diagonals(evolution.steady_jacobian(jacobian)))
+        per_capita = value / y
+        speeds = np.abs(per_capita) + np.abs(diagonals(jacobian))
         increase.initial[at] = row_nanmax(np.where(y != 0, speeds, 0.0))
     at = rare_runs(candidates.fastest_rate() > LOST_PRECISION * increase.initial)
     if at.size:
@@ -256,6 +255,8 @@ def decide_unbounded(equations: Equations, settings: Settings, runs: RunHistory,
     leap = _make_leap(equations, settings, runs, window, growth, oscillates)
     # The rates of a growing oscillation point back towards zero for half of the time, which shows no ceiling.
     accepted = grows_after_leap(leap) & (oscillates | ~_has_ceiling(equations, runs, window, leap))
+    y = evaluation_point(equations, window.last, runs.integrator.p)
+    accepted &= on_same_side(equations, y, y * leap.factor, runs.integrator.p)  # The leap would pass over that jump.
     survives = _have_not_faded(equations, runs, window)[accepted]
     labels = unbounded_labels(equations, survives, Criterion.GROWS_AFTER_LEAP)
     return Decision(at[accepted], labels, lambda: [leap[accepted]])

@@ -106,7 +106,6 @@ def growth_rate_derivatives(
     are measured by Σ |z ∂λ/∂z| over all states and parameters z.
     """
     evolution = evolution_of(equations)
-    jacobian = evolution.steady_jacobian(jacobian)
     eigenvalues = spectrum(jacobian, np.ones(y.shape, bool))
     # Of a conjugate pair, only the member with the positive frequency is a candidate.
     mismatch = np.where(eigenvalues.imag < 0, np.inf, np.abs(evolution.growth_rates(eigenvalues) - growth[:, None]))

@@ -53,7 +53,7 @@ def isolated_equilibria(
 
     def solved(at: np.ndarray | slice, free: np.ndarray) -> np.ndarray:
         """Return dy (runs, states, directions) for those runs, when only the `free` states move."""
-        matrix = system_jacobian(equations, jacobian[at], scale[at], free=free, totals=totals.weights[at])
+        matrix = system_jacobian(jacobian[at], scale[at], free=free, totals=totals.weights[at])
         matrix, row_size = equilibrated(matrix)
         # The right-hand side is -df for the free states, and the change of each total. An empty row is left out: it is
         # a rate that is zero whatever the states, and a total takes its place.

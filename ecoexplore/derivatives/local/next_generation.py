@@ -23,7 +23,6 @@ from ecoexplore.derivatives.local.disease_free import disease_free_change
 from ecoexplore.derivatives.local.eigenvalues import TIED, Gradient
 from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.engine.batch import row_dot
-from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.vector_field import flushed, just_inside
 from ecoexplore.model.equations import Equations
 from ecoexplore.theory.persistence.infection import Infection
@@ -62,7 +61,7 @@ def r0_derivatives(
 
 def _eigenvectors(equations: Equations, found: NextGeneration) -> _Eigenvectors:
     """Return the eigenvectors x of V⁻¹ F, and w = V⁻ᵀ z from the left eigenvectors z of that matrix."""
-    transitions = found.infections - evolution_of(equations).steady_jacobian(found.jacobian)
+    transitions = found.infections - found.jacobian
     matrix = np.linalg.solve(transitions, found.infections)
     number = found.number[:, None]
 

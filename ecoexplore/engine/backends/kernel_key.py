@@ -17,7 +17,7 @@ from ecoexplore.engine.backends.cache import package_hash
 def code_hash(*classes: type) -> str:
     """Return a hash of the package, of diffrax's version, and of the files that define those classes and their bases.
 
-    The classes are those of the observers and of the evolution, which may be defined outside the package.
+    The classes are those of the observers, which may be defined outside the package.
     """
     digest = hashlib.sha256(f"{package_hash()}{metadata.version('diffrax')}".encode())
     for each in classes:

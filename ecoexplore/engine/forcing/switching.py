@@ -138,11 +138,11 @@ def checked_step(
 
 
 def _model_signals(equations: Equations, p: jax.Array, t: jax.Array) -> Signals:
-    """Return the time signals of the model's rates and observables at the time `t`."""
+    """Return the time signals of the model's rates, conditions and observables at the time `t`."""
     arguments = [Known(t, True), None, Known(p, False)]
     calls = [
         (traced.jaxpr, [*(Known(constant, False) for constant in traced.constants), *arguments])
-        for traced in (equations.rate, equations.observe)
+        for traced in (*equations.functions_in_steps(), equations.observe)
     ]
     return time_signals(calls, t.dtype)
 
@@ -196,6 +196,9 @@ def times_in_a_period(equations: Equations, p: np.ndarray) -> np.ndarray:
     if not equations.forced:
         return np.zeros((len(p), 1))
     period = declared_periods(equations, p)
+    if equations.discrete:
+        count = np.nan_to_num(period, posinf=1).max(initial=1)
+        return np.tile(np.arange(min(count, MAX_SAMPLES)), (len(p), 1))
     return sample_times(equations, p, np.zeros(len(p)), np.where((period > 0) & (period < np.inf), period, 0.0))
 
 

@@ -8,7 +8,7 @@ Errors are relative, with no absolute tolerance, because a population of 1e-60 m
 absolute error of a logarithm is the relative error of its state.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,21 +53,6 @@ class StepDecision(NamedTuple):
     x: jax.Array  # where an accepted step ends: at the proposal, unless an inflow has raised a state (inflows.py)
     h: jax.Array  # the lane's next `h`
     reach: jax.Array  # the lane's next `reach`
-
-
-class Controller(Protocol):
-    """Pure functions that choose the steps of each lane."""
-
-    def first_step(self, coordinates: Coordinates, lane: Lane) -> jax.Array:
-        """Return the `h` of a lane that has its slopes, but has taken no step in this call."""
-
-    def trial(self, coordinates: Coordinates, lane: Lane, horizon: jax.Array) -> Trial:
-        """Return the step to try, which must not pass the horizon."""
-
-    def decide(
-        self, local: LocalCoordinates, lane: Lane, trial: Trial, proposal: Proposal, observer_error: jax.Array | float
-    ) -> StepDecision:
-        """Accept or reject a proposal. `observer_error` is a multiple of the error that the observer allows."""
 
 
 class ErrorController(NamedTuple):

@@ -22,6 +22,8 @@ from ecoexplore.engine.backends.lanewise import folded, lanewise
 from ecoexplore.engine.batch import row_min
 from ecoexplore.engine.forcing.switching import step_checker
 from ecoexplore.engine.integrator.kolmogorov import is_kolmogorov
+from ecoexplore.engine.jumps.filippov import part_of_motion
+from ecoexplore.engine.jumps.surfaces import is_hybrid, is_smooth_flow, surfaces_of
 from ecoexplore.engine.limits import MANY_STATES
 from ecoexplore.engine.magnitudes import LOG_TINY, has_fractional_powers, tiny_level
 from ecoexplore.engine.vector_field import INSIDE, rates
@@ -80,7 +82,8 @@ def surrogate_point(u: Array, tiny: Array, xp: ModuleType = np) -> Array:
 
 def ignores_ratios(equations: Equations) -> bool:
     """Return whether the model is stepped without regard to the ratios of its tiny states."""
-    return equations.positive and len(equations.states) >= MANY_STATES and is_kolmogorov(equations)
+    is_large = equations.positive and len(equations.states) >= MANY_STATES
+    return is_large and is_smooth_flow(equations) and is_kolmogorov(equations)
 
 
 def floored_point(u: Array, tiny: Array, xp: ModuleType = np) -> Array:
@@ -147,21 +150,25 @@ class Coordinates:
         self.log = log
         self.positive = equations.positive
         self.linear_positive = equations.positive and not log
-        self.forced = equations.forced
-        self.rate = lanewise(equations.rate)
-        self.observe = lanewise(equations.observe)
+        self.clocked = equations.clocked
+        self.discrete = equations.discrete
+        self.is_hybrid = is_hybrid(equations)
+        self.has_sides = surfaces_of(equations) is not None
+        self.rate = lanewise(part_of_motion(equations, "rates") if self.has_sides else equations.rate)
+        self.observe = lanewise(part_of_motion(equations, "observed") if self.has_sides else equations.observe)
         self.fractional = has_fractional_powers(equations)
         self.has_many_states = len(equations.states) >= MANY_STATES
         self.ignores_ratios = log and ignores_ratios(equations)
-        self.check_step = lanewise(step_checker(equations)) if equations.time_dependent else None
+        is_timed = equations.reads_time_in_steps and not equations.discrete
+        self.check_step = lanewise(step_checker(equations)) if is_timed else None
 
     def longest_rise(self, x: jax.Array, tiny: jax.Array) -> jax.Array:
         """Return how far each logarithm may rise in a step, if ratios are ignored."""
         return jnp.maximum(DEEP_RISE * (tiny - WIDEST_GAP - x), LONGEST_RISE)
 
-    def near(self, start: jax.Array, tiny: jax.Array) -> "LocalCoordinates":
-        """Return the functions for one step from `start`, in lanes with those tiny levels."""
-        return LocalCoordinates(self, start, tiny)
+    def near(self, start: jax.Array, tiny: jax.Array, sides: jax.Array | None = None) -> "LocalCoordinates":
+        """Return the functions for one step from `start`, in lanes with those tiny levels and sides of any surfaces."""
+        return LocalCoordinates(self, start, tiny, sides)
 
 
 class LocalCoordinates:
@@ -171,8 +178,10 @@ class LocalCoordinates:
     y = surrogate × exp(x - start). The right-hand side that the stepper sees is therefore smooth.
     """
 
-    def __init__(self, coordinates: Coordinates, start: jax.Array, tiny: jax.Array) -> None:
+    def __init__(self, coordinates: Coordinates, start: jax.Array, tiny: jax.Array, sides: jax.Array | None) -> None:
         self.coordinates = coordinates
+        self.sides = sides
+        self._further_arguments = (sides,) if coordinates.has_sides else ()
         self.start = start
         self.centre = start  # the coordinates at which the states are the surrogate point
         if coordinates.log:
@@ -193,15 +202,25 @@ class LocalCoordinates:
         """Return the states at which the model is evaluated for those coordinates."""
         return self.origin * _quick_exp(x - self.centre, self.least_change) if self.coordinates.log else x
 
+    def rate(self, t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
+        """Return dy/dt. A map stands still between its jumps (map_step.py)."""
+        return (
+            jnp.zeros_like(y) if self.coordinates.discrete else self.coordinates.rate(t, y, p, *self._further_arguments)
+        )
+
+    def observe(self, t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
+        """Return the observables."""
+        return self.coordinates.observe(t, y, p, *self._further_arguments)
+
     def slope(self, t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
         """Return dx/dt. It is NaN for an absent state that the model feeds, which no logarithm can follow."""
         y = self.states(x)
-        rate = self.coordinates.rate(t, y, p)
+        rate = self.rate(t, y, p)
         if not self.coordinates.log:
             return rate
         if self.coordinates.fractional:
             # A small power of a surrogate is not small, so absent states are exactly zero wherever that is defined.
-            at_zero = self.coordinates.rate(t, jnp.where(self.present, y, 0.0), p)
+            at_zero = self.rate(t, jnp.where(self.present, y, 0.0), p)
             rate = jnp.where(jnp.abs(at_zero) < jnp.inf, at_zero, rate)
         if_absent = jnp.where(jnp.abs(rate) < self.least_inflow, 0.0, jnp.nan)
         return jnp.where(self.present, rate, if_absent) * (1 / y)  # The division then need not wait for the rates.
@@ -219,9 +238,9 @@ class LocalCoordinates:
         def along(dx: jax.Array, dp: jax.Array | None) -> jax.Array:
             dy = y * dx if log else dx
             if dp is None:
-                change = jax.jvp(lambda y: self.coordinates.rate(t, y, p), (y,), (dy,))[1]
+                change = jax.jvp(lambda y: self.rate(t, y, p), (y,), (dy,))[1]
             else:
-                change = jax.jvp(lambda y, p: self.coordinates.rate(t, y, p), (y, p), (dy, dp))[1]
+                change = jax.jvp(lambda y, p: self.rate(t, y, p), (y, p), (dy, dp))[1]
             return jnp.where(self.present, change * (1 / y) - slope * dx, 0.0) if log else change
 
         return jax.vmap(along)(dx, dp)

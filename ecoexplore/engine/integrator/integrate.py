@@ -12,7 +12,6 @@ import numpy as np
 from ecoexplore.engine.backends.kernels import stepping_kernel
 from ecoexplore.engine.backends.table import TableLayout
 from ecoexplore.engine.batch import row_min
-from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.integrator.coordinates import ABSENT, vanishing_states, with_infinities
 from ecoexplore.engine.integrator.kernel_spec import KernelSpec
 from ecoexplore.engine.integrator.lane import (
@@ -27,6 +26,7 @@ from ecoexplore.engine.integrator.lane import (
 )
 from ecoexplore.engine.integrator.state import IntegratorState
 from ecoexplore.engine.integrator.stiffness import should_be_implicit
+from ecoexplore.engine.integrator.triggers import blank_jump_state
 from ecoexplore.engine.magnitudes import LOG_TINY, tiny_level
 from ecoexplore.engine.observers.base import Observer, ObserverState
 from ecoexplore.engine.per_run.symbolic import current_trace, filled
@@ -99,7 +99,8 @@ def integrate(
         values=values,
         slopes=jax.tree.map(_zeros_like, values),
         record=observer_state.record,
-        memory=_blank_memory(settings, values),
+        memory=() if equations.discrete else _blank_memory(settings, values),
+        jumps=blank_jump_state(equations, integrator.start),
         inputs=inputs,
     )
     choices = np.stack([integrator.log, integrator.stiff, filled(count, limit, float), integrator.t], axis=1)
@@ -120,6 +121,8 @@ def integrate(
     integrator.x = with_infinities(lane.x)
     integrator.stiff = choices[:, 1].astype(bool)
     integrator.steps = integrator.steps + lane.steps.astype(int)
+    if equations.has_events:
+        integrator.start = np.where(lane.steps > 0, np.nan, integrator.start)
     return lane.stop.astype(np.int8), lane
 
 
@@ -140,7 +143,6 @@ def _step_until_stopped(
     The columns of `choices` are 1 for a run in log coordinates, 1 for one that is stiff, its limit of steps, and its
     time. The second and the last are changed in place.
     """
-    evolution = evolution_of(equations)
     log, stiff, limit, time = choices.T
     columns = first_columns(layout)
     stop = table[:, columns.stop]
@@ -150,7 +152,7 @@ def _step_until_stopped(
     while running.size:
         kinds = (2 * log + stiff).astype(int)[running]
         for kind in np.bincount(kinds).nonzero()[0].tolist():
-            spec = KernelSpec(evolution, settings.solver, kind >= 2, kind % 2 == 1, observer, layout)
+            spec = KernelSpec(settings.solver, kind >= 2, kind % 2 == 1, observer, layout)
             rows = running[kinds == kind]
             kernel = stepping_kernel(equations, spec, settings.backend)
             kernel(table, rows, functools.partial(bursts.most_steps, rows))
@@ -158,7 +160,7 @@ def _step_until_stopped(
         due = bursts.due(table[:, columns.steps], running[reasons == Stop.PAUSED])
         if due.size:
             lane = lane_of(table, layout)
-            if evolution.is_continuous:
+            if not equations.discrete:
                 bursts.check(equations, lane, log > 0, stiff, due)
             bursts.resume(lane, due)
             reasons = stop[running]
@@ -211,6 +213,7 @@ class _Bursts:
             rtol=inputs.rtol[due],
             longest=inputs.longest[due],
             steps=lane.steps[due],
+            start=np.full(len(due), np.nan),
         )
         mean_step = (runs.t - self.checked_time[due]) / (lane.steps[due] - self.checked_steps[due])
         self.checked_time[due] = runs.t

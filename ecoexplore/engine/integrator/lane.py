@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ecoexplore.engine.backends.lanewise import lane_max
 from ecoexplore.engine.backends.table import TableLayout
 
 # A leaf is a JAX array, a NumPy array or a number, as said above, and no one type has the operations of all three.
@@ -58,12 +59,18 @@ class Lane(NamedTuple):
     slopes: IntegratedValues
     record: PyTree  # what the observer has noted
     memory: PyTree  # what a solver with a state of its own keeps between steps (steppers/diffrax_step.py)
+    jumps: PyTree  # the `JumpState` of a hybrid flow (triggers.py), and otherwise ()
     inputs: LaneInputs
 
     @property
     def x(self) -> Leaf:
         """Return the coordinates."""
         return self.values.x
+
+
+def has_jump_due(lane: Lane) -> jax.Array:
+    """Return the lanes that have reached a jump, but have not made it yet."""
+    return lane_max(lane.jumps.due > 0) if lane.jumps else jnp.zeros(lane.t.shape, bool)
 
 
 def fusion_barrier(lane: Lane, value: jax.Array) -> jax.Array:

@@ -20,9 +20,9 @@ from ecoexplore.engine.integrator.coordinates import evaluation_point, falls_eve
 from ecoexplore.engine.integrator.fast_layers import cross_fast_layers
 from ecoexplore.engine.integrator.state import IntegratorState, expected_size
 from ecoexplore.engine.limits import LARGEST
-from ecoexplore.engine.per_run.symbolic import rare_runs
+from ecoexplore.engine.per_run.symbolic import filled, rare_runs
 from ecoexplore.engine.settings import Settings
-from ecoexplore.engine.status import Fault, Stop
+from ecoexplore.engine.status import FAULT_OF_STOP, Fault, Stop
 from ecoexplore.engine.vector_field import inflow, just_inside, rates
 from ecoexplore.model.equations import Equations
 
@@ -45,7 +45,7 @@ OVERFLOWING = 1e40
 LARGEST_RATE = 1e305
 # A state below this fraction of its peak is not running away. It changes fast only relative to its own small size.
 NEAR_ZERO = 1e-3
-# A run that needs more recoveries than this is taken to be stuck for good, as one that slides along a jump is.
+# A run that needs more recoveries than this is taken to be stuck for good.
 MAX_RECOVERIES = 100
 
 
@@ -81,7 +81,9 @@ def recover(
 
     A run that `carries_tangents` does not recover by crossing a fast layer, since its tangents would be left behind.
     """
-    fault = np.where(stop == Stop.HUGE, Fault.OVERFLOW, Fault.NONE).astype(np.int8)
+    fault = filled(len(stop), Fault.NONE, np.int8)
+    for code, final_fault in FAULT_OF_STOP.items():
+        fault[stop == code] = final_fault
     if equations.positive:
         integrator.convert(integrator.log | (stop == Stop.DEEP))
     stuck = rare_runs(stop == Stop.STUCK)

@@ -34,6 +34,7 @@ class IntegratorState(Batch):
     rtol: np.ndarray
     longest: np.ndarray  # the longest step
     steps: np.ndarray  # accepted and rejected
+    start: np.ndarray  # the time of the initial condition until the events at that time have acted on it, and then NaN
 
     @classmethod
     def at(
@@ -66,6 +67,7 @@ class IntegratorState(Batch):
             rtol=filled(count, rtol, float),
             longest=np.minimum(declared_periods(equations, p) / STEPS_PER_PERIOD, UNLIMITED),
             steps=np.zeros(count, int),
+            start=times.copy(),
         )
         if equations.positive:
             integrator.convert(in_logs | row_any((x > 0) & (x < SMALLEST)))
@@ -84,11 +86,15 @@ class IntegratorState(Batch):
         """Return runs that start from `u`, which holds logarithms if the domain is positive.
 
         A run is integrated in log coordinates where `log` asks for that, or where a state is too small for linear ones.
+        It resumes an orbit, so it has already had the events at the time `t`.
         """
-        if not equations.positive:
-            return cls.at(equations, u, p, rtol, t)
-        in_logs = log | row_any((u < np.log(SMALLEST)) & (u > -np.inf))
-        return cls.at(equations, np.where(in_logs[:, None], u, np.exp(u)), p, rtol, t, in_logs)
+        if equations.positive:
+            in_logs = log | row_any((u < np.log(SMALLEST)) & (u > -np.inf))
+            integrator = cls.at(equations, np.where(in_logs[:, None], u, np.exp(u)), p, rtol, t, in_logs)
+        else:
+            integrator = cls.at(equations, u, p, rtol, t)
+        integrator.start = filled(len(u), np.nan)
+        return integrator
 
     def y(self) -> np.ndarray:
         """Return the states, which may underflow to zero."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ecoexplore.engine.integrator.coordinates import LocalCoordinates
+from ecoexplore.engine.integrator.jump import Jump
 from ecoexplore.engine.integrator.lane import IntegratedValues, Lane, PyTree
 from ecoexplore.engine.steppers.runge_kutta import Proposal
 
@@ -34,6 +35,10 @@ class Observer:
     ) -> IntegratedValues:
         """Return the derivatives by time of the variables at one stage of a step. That of `x` is given as `slope`."""
         return IntegratedValues(slope)
+
+    def jumped(self, jump: Jump, lane: Lane, values: IntegratedValues) -> IntegratedValues:
+        """Return the variables with its tangents and integrals carried across a jump. `update` then sees that jump."""
+        return values
 
     def error(self, local: LocalCoordinates, lane: Lane, proposal: Proposal) -> jax.Array | float:
         """Return the estimated error of its tangents and integrals in a step, as a multiple of what it allows."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from ecoexplore.engine.integrator.coordinates import LocalCoordinates
+from ecoexplore.engine.integrator.jump import Jump
 from ecoexplore.engine.integrator.lane import IntegratedValues, Lane, PyTree
 from ecoexplore.engine.observers.base import Observer, ObserverState
 from ecoexplore.engine.steppers.runge_kutta import Proposal
@@ -30,6 +31,10 @@ def lane_of_part(lane: Lane, index: int) -> Lane:
 
 def _variables_of_part(variables: IntegratedValues, index: int) -> IntegratedValues:
     return IntegratedValues(variables.x, variables.tangents[index], variables.integrals[index])
+
+
+def _joined_variables(x: jax.Array, each: list[IntegratedValues]) -> IntegratedValues:
+    return IntegratedValues(x, tuple(own.tangents for own in each), tuple(own.integrals for own in each))
 
 
 def _proposal_of_part(proposal: Proposal, index: int) -> Proposal:
@@ -55,7 +60,13 @@ class CompositeObserver(Observer):
             part.slopes(local, lane_of_part(lane, k), t, _variables_of_part(values, k), slope)
             for k, part in enumerate(self.parts)
         ]
-        return IntegratedValues(slope, tuple(own.tangents for own in each), tuple(own.integrals for own in each))
+        return _joined_variables(slope, each)
+
+    def jumped(self, jump: Jump, lane: Lane, values: IntegratedValues) -> IntegratedValues:
+        each = [
+            part.jumped(jump, lane_of_part(lane, k), _variables_of_part(values, k)) for k, part in enumerate(self.parts)
+        ]
+        return _joined_variables(values.x, each)
 
     def error(self, local: LocalCoordinates, lane: Lane, proposal: Proposal) -> jax.Array | float:
         errors = [

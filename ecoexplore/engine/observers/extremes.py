@@ -14,7 +14,7 @@ import numpy as np
 from ecoexplore.engine.backends.lanewise import lane_max
 from ecoexplore.engine.hermite import Jet, turning_point
 from ecoexplore.engine.integrator.coordinates import LocalCoordinates
-from ecoexplore.engine.integrator.lane import Lane, Leaf, fusion_barrier, select
+from ecoexplore.engine.integrator.lane import Lane, Leaf, fusion_barrier, has_jump_due, select
 from ecoexplore.engine.observers.base import Observer, ObserverState
 from ecoexplore.engine.observers.integrals import observables_at
 
@@ -40,7 +40,7 @@ class RangeRecord(NamedTuple):
 class RangeObserver(Observer):
     """An observer that records the extremes since the start of the call, in a `RangeRecord`.
 
-    It looks only at the steps in which some quantity turns or jumps back, which are few, so that the others cost almost
+    It looks only at the steps in which some quantity turns or jumps, which are few, so that the others cost almost
     nothing. The caller must therefore compare the extremes with the values at the end.
     """
 
@@ -71,7 +71,8 @@ class RangeObserver(Observer):
         from_start = _widened(record.extremes, start.value, start.value, old.t)
         widened = extremes_after_step(from_start, old, new, (start, end), implicit)[0]
         # Written as one selection, the interpolation and the second derivatives are skipped in the other steps.
-        extremes = select(lane_max(jnp.concatenate([turns, jumps_back])), widened, record.extremes)
+        may_widen = lane_max(jnp.concatenate([turns, jumps_back])) | has_jump_due(old) | local.coordinates.discrete
+        extremes = select(may_widen, widened, record.extremes)
         return RangeRecord(end.value[states:], end.rate[states:], extremes)
 
 
@@ -86,6 +87,9 @@ def jet_of_quantities(local: LocalCoordinates, lane: Lane, implicit: bool, *, at
     def rates(t: jax.Array, x: jax.Array) -> jax.Array:
         return jax.jvp(quantities, (t, x), (one, local.slope(t, x, lane.inputs.p)))[1]
 
+    if local.coordinates.discrete:
+        value = quantities(*point)
+        return Jet(value, jnp.zeros_like(value), jnp.zeros_like(value))
     value, rate = jax.jvp(quantities, point, (one, lane.slopes.x))
     acceleration = jnp.zeros_like(value) if implicit else jax.jvp(rates, point, (one, lane.slopes.x))[1]
     return Jet(fusion_barrier(lane, value), fusion_barrier(lane, rate), fusion_barrier(lane, acceleration))

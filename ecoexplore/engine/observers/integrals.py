@@ -30,7 +30,7 @@ def observables_at(
     them all, which an observable such as a logarithm needs.
     """
     y = local.states(x)
-    observe = local.coordinates.observe
+    observe = local.observe
     if not local.coordinates.log:
         return observe(t, y, p)
     own = y
@@ -91,7 +91,7 @@ class ResolvedIntegralObserver(IntegralObserver):
         y = local.states(lane.x)
         # These weights are in no simple ratio, so that the effects of several states do not cancel.
         weights = np.cos(np.arange(1.0, states + 1))[:, None]
-        _, change = jax.jvp(lambda y: local.coordinates.observe(lane.t, y, lane.inputs.p), (y,), (weights * y,))
+        _, change = jax.jvp(lambda y: local.observe(lane.t, y, lane.inputs.p), (y,), (weights * y,))
         allowance = jnp.where(jnp.abs(change) < jnp.inf, jnp.abs(change), 0.0)
         size = jnp.abs(proposal.values.integrals[states:]) + lane.h * (allowance + np.exp(LOG_TINY)) + NONZERO
         # An observable that has no value must not stop the others.

@@ -1,9 +1,9 @@
 """The observer that records a run's returns to a Poincaré section, and the box that the run stays in.
 
 The section of an autonomous run is the plane through its first point that is normal to the flow there. The run returns
-when it crosses that plane in the direction of the flow. A forced run has a stroboscopic section instead, and returns
-after each forcing period. The distance of a return is the largest weighted difference of any state from the first
-point, and in a positive domain that difference is of the logarithms.
+when it crosses that plane in the direction of the flow, but not by a jump. A forced run or a map has a stroboscopic
+section instead, and returns after each period. The distance of a return is the largest weighted difference of any
+state from the first point, and in a positive domain that difference is of the logarithms.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ import numpy as np
 from ecoexplore.engine.backends.lanewise import lane_max, lane_sum
 from ecoexplore.engine.hermite import section_crossing
 from ecoexplore.engine.integrator.coordinates import LocalCoordinates
-from ecoexplore.engine.integrator.lane import Lane, Leaf, fusion_barrier, select
+from ecoexplore.engine.integrator.lane import Lane, Leaf, fusion_barrier, has_jump_due, select
 from ecoexplore.engine.limits import NONZERO
 from ecoexplore.engine.observers.base import Observer, ObserverState
 
@@ -126,10 +126,12 @@ class PoincareObserver(Observer):
         side = fusion_barrier(old, lane_sum(offset * record.section.normal))
         crossing = _plane_crossing(local, old, new, side)
         strobe = record.strobe
-        if local.coordinates.forced:
-            strobed = new.t == record.strobe
+        if local.coordinates.clocked:
+            strobed = _is_strobed(old, new)
             stroboscopic = _Crossing(strobed, offset, new.t)
-            crossing = select(inputs.period < jnp.inf, stroboscopic, crossing)
+            crossing = (
+                stroboscopic if local.coordinates.discrete else select(inputs.period < jnp.inf, stroboscopic, crossing)
+            )
             strobe = jnp.where(strobed, (record.returns.returns + 2) * inputs.period, strobe)
         is_late = 2 * old.steps >= inputs.length
         box = _next_box(record.box, new.x, is_late)
@@ -140,9 +142,14 @@ class PoincareObserver(Observer):
 
     def finishes(self, local: LocalCoordinates, old: Lane, new: Lane) -> jax.Array | bool:
         """End a forced run with the first whole period after its window's length."""
-        if not local.coordinates.forced:
+        if not local.coordinates.clocked:
             return False
-        return (new.t == old.record.strobe) & (old.steps >= old.inputs.observer.length)
+        return _is_strobed(old, new) & (old.steps >= old.inputs.observer.length)
+
+
+def _is_strobed(old: Lane, new: Lane) -> jax.Array:
+    """Return whether a step completes a forcing period, with any jumps at its end."""
+    return (new.t == old.record.strobe) & ~has_jump_due(new)
 
 
 def _offset(local: LocalCoordinates, lane: Lane, x: jax.Array) -> jax.Array:
@@ -166,7 +173,7 @@ def _plane_crossing(local: LocalCoordinates, old: Lane, new: Lane, side: jax.Arr
     # That move takes the speed of the first point. Beside a saddle this is tiny, and the time would leave the step.
     within_step = jnp.minimum(jnp.maximum(fraction * h - ahead, 0.0), h)
     time = (old.t - old.inputs.observer.start_time) + within_step
-    return _Crossing((record.side < 0) & (side >= 0), offset, time)
+    return _Crossing((record.side < 0) & (side >= 0) & ~has_jump_due(old), offset, time)
 
 
 def _next_box(box: VisitedRange, x: jax.Array, is_late: jax.Array) -> VisitedRange:

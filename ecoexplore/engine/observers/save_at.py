@@ -4,6 +4,7 @@ import numpy as np
 
 from ecoexplore.engine.integrator.retries import RecoveryLoop
 from ecoexplore.engine.integrator.state import IntegratorState
+from ecoexplore.engine.jumps.surfaces import is_hybrid
 from ecoexplore.engine.observers.checkpoints import fill_from_checkpoints
 from ecoexplore.engine.observers.sample_block import SLOTS, sample_block
 from ecoexplore.engine.settings import Settings
@@ -26,7 +27,7 @@ def step_budget(settings: Settings, times: np.ndarray) -> float:
 
 def longest_step(equations: Equations, integrator: IntegratorState, times: np.ndarray) -> np.ndarray:
     """Return each run's longest step on a trajectory through the times (runs, times)."""
-    if not equations.time_dependent:
+    if not equations.reads_time_in_steps:
         return integrator.longest
     return np.minimum(integrator.longest, (times[:, -1] - times[:, 0]) / FEWEST_STEPS)
 
@@ -38,22 +39,27 @@ def save_at(
     times: np.ndarray,
     settings: Settings,
     log_y: np.ndarray | None = None,
+    *,
+    resumes: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the states (runs, times, states), which are NaN after a run has failed, and each run's `Fault`.
 
     The runs start from `y` at the first of the times, which are (times,) or (runs, times) and must not decrease. In a
-    positive domain, `log_y` gives the logarithms of initial conditions that are too small for `y` to hold.
+    positive domain, `log_y` gives the logarithms of initial conditions that are too small for `y` to hold. A run that
+    `resumes` an orbit has already had the events at its first time.
     """
     times = np.broadcast_to(times, (len(y), np.shape(times)[-1]))
     if log_y is None or not equations.positive:
         integrator = IntegratorState.at(equations, y, p, settings.rtol, times[:, 0])
     else:
         integrator = IntegratorState.from_u(equations, log_y, p, settings.rtol, times[:, 0])
+    integrator.start = np.where(resumes, np.nan, integrator.t)
     integrator.longest = longest_step(equations, integrator, times)
     budget = step_budget(settings, times)
     result = np.where((times == times[:, :1])[..., None], y[:, None], np.nan)
     unfilled = np.ones(len(y), int)
-    if times.shape[1] > MANY_TIMES:
+    # A stretch between checkpoints could begin or end on the wrong side of a jump.
+    if times.shape[1] > MANY_TIMES and not is_hybrid(equations):
         integrator, unfilled = fill_from_checkpoints(equations, settings, integrator, times, budget, result)
     loop = RecoveryLoop(equations, len(y))
     for first in range(unfilled.min(initial=times.shape[1]), times.shape[1], SLOTS):

@@ -1,8 +1,8 @@
 """The observers that integrate the tangent (variational) equations beside the states.
 
 For dx/dt = g(t, x, p), the derivative v of the solution along a change dp of the parameters obeys
-dv/dt = (∂g/∂x) v + (∂g/∂p) dp. It starts from the change of the initial condition. The equations miss the effect of
-a jump in the rates whose time moves with the states or the parameters (derivatives/local/jumps.py).
+dv/dt = (∂g/∂x) v + (∂g/∂p) dp. It starts from the change of the initial condition. A kernel carries v across the
+jumps that it locates. It misses the effect of any other whose time moves (derivatives/local/jumps.py).
 """
 
 import math
@@ -15,6 +15,7 @@ import numpy as np
 
 from ecoexplore.engine.backends.lanewise import lane_max
 from ecoexplore.engine.integrator.coordinates import LocalCoordinates
+from ecoexplore.engine.integrator.jump import Jump
 from ecoexplore.engine.integrator.lane import IntegratedValues, Lane, Leaf
 from ecoexplore.engine.limits import LEAST_SCALE
 from ecoexplore.engine.observers.base import Observer
@@ -85,6 +86,9 @@ class TangentObserver(Observer):
         dp = self.parameter_changes(lane)
         return IntegratedValues(slope, local.tangent_slopes(t, values.x, lane.inputs.p, slope, values.tangents, dp))
 
+    def jumped(self, jump: Jump, lane: Lane, values: IntegratedValues) -> IntegratedValues:
+        return values._replace(tangents=jump.carry(values.tangents, self.parameter_changes(lane))[0])
+
     def error(self, local: LocalCoordinates, lane: Lane, proposal: Proposal) -> jax.Array:
         """Return the error relative to the longest tangent, since the stable ones soon shrink to nothing but noise."""
         inputs: TangentInputs = lane.inputs.observer
@@ -122,11 +126,17 @@ class SensitivityObserver(TangentObserver):
         dy = values.tangents * y if local.coordinates.log else values.tangents
 
         def change_of_observables(dy: jax.Array, dp: jax.Array) -> jax.Array:
-            return jax.jvp(lambda y, p: local.coordinates.observe(t, y, p), (y, lane.inputs.p), (dy, dp))[1]
+            return jax.jvp(lambda y, p: local.observe(t, y, p), (y, lane.inputs.p), (dy, dp))[1]
 
         observables = jax.vmap(change_of_observables)(dy, self.parameter_changes(lane))
         slopes = super().slopes(local, lane, t, values, slope)
         return slopes._replace(integrals=jnp.concatenate([dy, observables], axis=1))
+
+    def jumped(self, jump: Jump, lane: Lane, values: IntegratedValues) -> IntegratedValues:
+        """A later jump leaves each quantity at its former value for longer, which adds to its integral."""
+        tangents, delay = jump.carry(values.tangents, self.parameter_changes(lane))
+        gain = 0.0 if jump.fall is None else jnp.where(delay[:, None] != 0, delay[:, None] * jump.fall(), 0.0)
+        return values._replace(tangents=tangents, integrals=values.integrals + gain)
 
     def error(self, local: LocalCoordinates, lane: Lane, proposal: Proposal) -> jax.Array:
         """Return the largest error of any tangent, relative to that tangent's own length."""

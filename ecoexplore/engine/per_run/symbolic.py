@@ -46,7 +46,7 @@ current_trace = _TRACE.get
 
 
 @contextlib.contextmanager
-def recording(trace: Trace) -> Iterator[None]:
+def recording(trace: Trace | None) -> Iterator[None]:
     """Record operations on symbols in that trace."""
     token = _TRACE.set(trace)
     try:

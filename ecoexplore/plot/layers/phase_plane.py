@@ -9,7 +9,6 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.vector_field import rates
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
@@ -52,8 +51,7 @@ def draw_nullclines(ax: Axes, model: Model, names: Sequence[str], result: xr.Dat
     y = np.stack([mesh[names.index(state)].ravel() for state in model.states], axis=1)
     equations = equations_of(model)
     parameters = parameter_vector(model)
-    values = rates(equations, y, np.broadcast_to(parameters, (len(y), parameters.size)))
-    change = evolution_of(equations).steady_residual(y, values)
+    change = rates(equations, y, np.broadcast_to(parameters, (len(y), parameters.size)))
     if is_positive:
         change = change / y  # rates per head change sign at the same places, and vary smoothly up to an axis
     entries = []

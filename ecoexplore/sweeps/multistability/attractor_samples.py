@@ -61,7 +61,7 @@ def sample_attractors(equations: Equations, p: np.ndarray, labels: Labels, setti
         else:
             times = _sampling_times(labels[rows], forcing_period[rows], count)
             log_y = labels.log_location[rows] if equations.positive else None
-            found, _ = save_at(equations, p[rows], labels.location[rows], times, settings, log_y=log_y)
+            found, _ = save_at(equations, p[rows], labels.location[rows], times, settings, log_y=log_y, resumes=True)
         for row, samples in zip(rows.tolist(), found):
             points[row] = samples
     return points

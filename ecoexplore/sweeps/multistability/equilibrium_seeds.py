@@ -13,7 +13,6 @@ from ecoexplore.dynamics.accumulators import reduction
 from ecoexplore.dynamics.conservation import total_values
 from ecoexplore.dynamics.spectra import ZERO_EIGENVALUE, is_stable
 from ecoexplore.dynamics.steady_state import system_jacobian, system_residual
-from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.newton import Roots, newton
 from ecoexplore.engine.vector_field import just_inside, linearised
 from ecoexplore.sweeps.multistability.cells import Cells
@@ -53,7 +52,7 @@ def equilibrium_seeds(cells: Cells, guesses: np.ndarray) -> Seeds:
     _, jacobian = linearised(equations, just_inside(equations, y), cells.p[cell])
     is_finite = np.isfinite(jacobian).all(axis=(1, 2))
     cell = cell[is_finite]
-    eigenvalues = np.linalg.eigvals(evolution_of(equations).steady_jacobian(jacobian[is_finite]))
+    eigenvalues = np.linalg.eigvals(jacobian[is_finite])
     rounding = ZERO_EIGENVALUE * np.abs(eigenvalues).max(axis=1, keepdims=True, initial=0)
     totals = cells.totals[cell].any(axis=2).sum(axis=1)
     return Seeds(cell, y[is_finite], is_stable(equations, eigenvalues, totals, rounding))
@@ -82,8 +81,8 @@ def _roots(cells: Cells, cell: np.ndarray, guesses: np.ndarray) -> Roots:
         value, jacobian = linearised(equations, just_inside(equations, y), cells.p[at])
         totals = cells.totals[at]
         excess = total_values(totals, y - cells.initial[at]) if totals.size else None
-        residual = system_residual(equations, y, value, excess=excess)
-        return residual, system_jacobian(equations, jacobian, cells.scale, totals=totals)
+        residual = system_residual(value, excess=excess)
+        return residual, system_jacobian(jacobian, cells.scale, totals=totals)
 
     def move(x: np.ndarray, step: np.ndarray, which: np.ndarray) -> np.ndarray:
         return np.maximum(x + step, 0) if equations.positive else x + step

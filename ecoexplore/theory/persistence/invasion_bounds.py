@@ -101,7 +101,9 @@ def rates_on_aperiodic_sets(
     for row, absent in enumerate(~labels.survives):
         one = slice(row, row + 1)
         times = np.linspace(0, labels.elapsed[row], APERIODIC_SAMPLES)
-        orbit = save_at(equations, p[one], labels.location[one], times, settings, labels.log_location[one])[0][0]
+        orbit = save_at(
+            equations, p[one], labels.location[one], times, settings, labels.log_location[one], resumes=True
+        )[0][0]
         _, jacobians = linearised(equations, just_inside(equations, orbit), p[[row] * len(times)], times)
         rates.low[row] = np.where(absent, jacobians.diagonal(0, 1, 2).min(axis=0), np.nan)
         largest_entries = flushed(jacobians).max(axis=0, keepdims=True)

@@ -9,7 +9,6 @@ from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.dynamics.accumulators import unread_states
 from ecoexplore.dynamics.invasion import largest_invasion_rate
 from ecoexplore.engine.batch import Batch
-from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.vector_field import flushed, just_inside, linearised, rates
 from ecoexplore.model.equations import Equations
@@ -86,7 +85,7 @@ def reproduction_numbers(equations: Equations, infections: np.ndarray, jacobian:
     (cells, infected, infected). R0 is NaN unless the theory's conditions hold: F has no negative entry, V has no
     positive entry off its diagonal, and without new infections the infected would die out.
     """
-    transitions = infections - evolution_of(equations).steady_jacobian(jacobian)
+    transitions = infections - jacobian
     error = NEGLIGIBLE_ENTRY * (np.abs(infections) + np.abs(jacobian)).max(axis=1, keepdims=True)
     diagonal = np.eye(jacobian.shape[1], dtype=bool)
     has_right_signs = (infections >= -error) & ((transitions <= error) | diagonal)
@@ -122,7 +121,7 @@ def _attractors(cells: Cells, starts: np.ndarray) -> Labels:
     """Return the labels of the runs from those initial conditions."""
     labels = label_runs(cells.equations, cells.p, starts, cells.settings)
     # A point that is exactly at rest is the equilibrium that is meant, even if it is one of a family or unstable.
-    residual = evolution_of(cells.equations).steady_residual(starts, rates(cells.equations, starts, cells.p))
+    residual = rates(cells.equations, starts, cells.p)
     at_rest = ~residual.any(axis=1)
     labels.kind[at_rest] = Kind.equilibrium
     labels.location[at_rest] = starts[at_rest]

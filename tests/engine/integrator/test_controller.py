@@ -34,7 +34,7 @@ def lanes(count, x=1.0, slope=-1.0, h=0.1, steps=0.0, end=100.0):
     inputs = LaneInputs(jnp.zeros((0, count)), *map(each, (end, 10, RTOL, UNLIMITED, -60, 1)), None, ())
     x = each(x)[None]
     values, slopes = IntegratedValues(x), IntegratedValues(each(slope)[None])
-    return Lane(each(1), each(h), 0 * x, x, each(np.inf), each(steps), each(0), values, slopes, (), (), inputs)
+    return Lane(each(1), each(h), 0 * x, x, each(np.inf), each(steps), each(0), values, slopes, (), (), (), inputs)
 
 
 def decide(lane, errors, end=1.0, horizon=100.0, observer_error=0.0):

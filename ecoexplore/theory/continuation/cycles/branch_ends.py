@@ -69,12 +69,12 @@ def slowest_passage(problem: "CycleCurves", points: CurvePoints) -> tuple[np.nda
     y = evaluation_point(problem.equations, cycles.u.reshape(-1, problem.size), p)
     rate, jacobian = linearised(problem.equations, y, p)
     sizes = np.abs(y.reshape(cycles.u.shape)).max(axis=1)
-    velocity = evolution.steady_residual(y, rate).reshape(cycles.u.shape) / sizes[:, None] * cycles.present[:, None]
+    velocity = rate.reshape(cycles.u.shape) / sizes[:, None] * cycles.present[:, None]
     speed = np.abs(velocity).max(axis=2)
     slowest = speed.argmin(axis=1)
 
     rows = np.arange(len(points))
-    jacobian = evolution.steady_jacobian(jacobian[rows * problem.nodes + slowest])
+    jacobian = jacobian[rows * problem.nodes + slowest]
     on_face = cycles.present[:, None] & cycles.present[..., None]
     jacobian = np.nan_to_num(np.where(on_face, jacobian * sizes[:, None] / sizes[..., None], 0.0))
     distance = np.abs(least_squares(jacobian, velocity[rows, slowest])[0]).max(axis=1)
