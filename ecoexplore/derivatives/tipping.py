@@ -27,6 +27,7 @@ from ecoexplore.results.unfinished import marked_unfinished, not_run_words, time
 from ecoexplore.sweeps.labelling import label_rows
 from ecoexplore.theory.bifurcations import bifurcations
 from ecoexplore.theory.continuation.diagram import LONG_NAMES
+from ecoexplore.theory.supported_models import check_supported
 from ecoexplore.theory.without_accumulators import without_accumulators
 
 SIDES = ("down", "up")
@@ -101,7 +102,8 @@ def tipping(
         >>> ds["type"].values.tolist(), round(ds.nearest_value.item(), 6)
         ([['transcritical', 'hopf']], 1.941176)
     """
-    bounds = checked_ranges(checked_model(model), ranges, parameters, factor)
+    check_supported(equations_of(checked_model(model)), "tipping")
+    bounds = checked_ranges(model, ranges, parameters, factor)
     settings = checked_settings(effort=effort)
     executor = ThreadExecutor(worker_placements(None, workers))
     seed = checked_seed(seed)

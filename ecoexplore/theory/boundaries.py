@@ -27,6 +27,7 @@ from ecoexplore.theory.continuation.equilibrium_bifurcations import EquilibriumB
 from ecoexplore.theory.continuation.equilibrium_branches import follow_equilibria, search_and_rescale
 from ecoexplore.theory.continuation.equilibrium_curves import EquilibriumCurves
 from ecoexplore.theory.continuation.parameter_space import ParameterSpace, check_cycles
+from ecoexplore.theory.supported_models import check_supported
 from ecoexplore.theory.without_accumulators import without_accumulators
 
 # Curves are sought on this many lines across the plane in each direction, besides its edges. Most curves reach an
@@ -128,6 +129,7 @@ def boundaries(
         )
     if len(ranges) != 2:
         raise InputValueError(f"`boundaries` needs two parameters, not {len(ranges)}. For one, use `bifurcations`.")
+    check_supported(equations_of(model), "boundaries")
     check_autonomous(equations_of(model), "boundaries")
     space = ParameterSpace(model, ranges)
     check_cycles(space, cycles, "boundaries")

@@ -125,7 +125,9 @@ def critical_value(
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     options = checked_run_options(model, store, client, devices, workers, progress, functions=[new_infections])
     check_size(plan, options, CELL_BYTES)
-    infection = checked_infection(grid_plan(model, {**(grid or {}), name: values}), infected, new_infections)
+    infection = checked_infection(
+        grid_plan(model, {**(grid or {}), name: values}), infected, new_infections, "critical_value"
+    )
     infected_names = [model.states[position] for position in infection.positions]
     job = GridJob(
         "critical_value",

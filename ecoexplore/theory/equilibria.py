@@ -27,6 +27,7 @@ from ecoexplore.results.unfinished import time_limited, with_computed_cells
 from ecoexplore.theory.equilibrium_search import SEARCH_CALLS, EquilibriumSearch
 from ecoexplore.theory.equilibrium_table import MAX_PER_FACE, Equilibria
 from ecoexplore.theory.slots import Slots, check_table_size
+from ecoexplore.theory.supported_models import check_supported
 from ecoexplore.theory.without_accumulators import ReducedModel
 
 # The most cells × faces × states in a tile. Each tile begins with a costly search in a few cells, and hands their roots
@@ -104,6 +105,7 @@ def equilibria(
         [False, False, True]
     """
     plan = grid_plan(model, grid)
+    check_supported(equations_of(model), "equilibria")
     reduced = ReducedModel.of(model, plan.values)
     check_autonomous(equations_of(reduced.model), "equilibria")
     effort = checked_settings(effort=effort).effort

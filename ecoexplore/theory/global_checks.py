@@ -24,6 +24,7 @@ from ecoexplore.theory.proofs.dulac import dulac
 from ecoexplore.theory.proofs.positivity import positivity
 from ecoexplore.theory.proofs.sampling import Samples, sampled
 from ecoexplore.theory.proofs.volterra import global_stability
+from ecoexplore.theory.supported_models import check_supported
 from ecoexplore.theory.without_accumulators import without_accumulators
 
 Verdict = Literal["proved", "supported", "refuted", "unknown"]
@@ -162,7 +163,7 @@ def global_checks(
         no cycles in prey, predator: proved
         global stability: proved
     """
-    checked_model(model)
+    check_supported(equations_of(checked_model(model)), "global_checks")
     seconds = checked_time_limit(time_limit)
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     seed = checked_seed(seed)

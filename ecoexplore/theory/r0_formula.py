@@ -134,7 +134,7 @@ def r0_formula(
         beta*sigma/((gamma + mu)*(mu + sigma))
     """
     seconds = checked_time_limit(time_limit)
-    infection = checked_infection(grid_plan(model, None), infected, new_infections)
+    infection = checked_infection(grid_plan(model, None), infected, new_infections, "r0_formula")
     form = _form_with_infections(model, infection)
     p = _nearby_parameters(model)
     y = initial_conditions(model, p)

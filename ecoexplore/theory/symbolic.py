@@ -14,6 +14,7 @@ from ecoexplore.theory.algebra.faces import MAX_LISTED_FACES, Face, invariant_fa
 from ecoexplore.theory.algebra.notation import Document, Line, equation, rate_of, with_symbols
 from ecoexplore.theory.algebra.signs import Rates, Substitution
 from ecoexplore.theory.algebra.time_limit import TimedSubprocess, checked_time_limit
+from ecoexplore.theory.supported_models import check_supported
 from ecoexplore.theory.without_accumulators import without_accumulators
 
 
@@ -92,7 +93,8 @@ def symbolic(model: Model, *, time_limit: float = 30.0, progress: bool | None = 
         [{'n': 0}, {'n': r/b}]
     """
     seconds = checked_time_limit(time_limit)
-    rates, values = exact_form(checked_model(model))
+    check_supported(equations_of(checked_model(model)), "symbolic")
+    rates, values = exact_form(model)
     gave_up: list[str] = []
     equilibria: list[SymbolicEquilibrium] = []
     with progress_bar(progress, 2, "symbolic") as advance, TimedSubprocess(seconds) as process:

@@ -24,6 +24,7 @@ from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.option_values import check_boolean
 from ecoexplore.options import Bounds, Ranges
 from ecoexplore.results.grids import GridPlan, checked_grid, checked_model
+from ecoexplore.theory.supported_models import check_supported
 
 # The linear part of a range's length. At the longest step, a curve across the range has about 30 vertices.
 RANGE_LENGTH = 8.0
@@ -218,6 +219,7 @@ def range_attributes(space: ParameterSpace) -> dict[str, str | float]:
 def check_cycles(space: ParameterSpace, cycles: Any, verb: str) -> None:
     """Refuse a bad `cycles` option, and a model that has neither equilibria nor the cycles that were asked for."""
     check_boolean("cycles", cycles)
+    check_supported(space.equations, verb)
     check_classifiable(space.equations, parameter_vector(space.model), space.model.initial)
     if space.equations.forced and not cycles:
         raise InputValueError(f"A forced model has cycles and no equilibria, so `{verb}` needs cycles=True.")

@@ -29,6 +29,7 @@ from ecoexplore.theory.equilibrium_search import SEARCH_CALLS, EquilibriumSearch
 from ecoexplore.theory.equilibrium_table import Equilibria
 from ecoexplore.theory.persistence.face_runs import largest_sizes
 from ecoexplore.theory.slots import check_table_size
+from ecoexplore.theory.supported_models import check_supported
 
 # The runs on each face at effort 1: one from a large initial condition, one from a small one, and one from between.
 RUNS_PER_FACE = 3
@@ -93,6 +94,7 @@ class Boundary:
 
 def check_has_boundary(equations: Equations, verb: str) -> None:
     """Refuse a model in which no state can die out, or whose long-run behaviour is not defined."""
+    check_supported(equations, verb)
     if not equations.positive:
         raise InputValueError(f"`{verb}` is about states that die out, so it needs a model with domain='positive'.")
     if equations.time_dependent and not equations.forced:

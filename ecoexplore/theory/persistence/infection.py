@@ -17,6 +17,7 @@ from ecoexplore.model.interface import equations_of
 from ecoexplore.model.names import checked_names, unknown_name
 from ecoexplore.results.grids import GridPlan
 from ecoexplore.theory.persistence.new_infections import InfectionRates, guessed_new_infections, infection_matrices
+from ecoexplore.theory.supported_models import check_supported
 
 # The states' typical sizes come from at most this many cells, so that a grid too large for memory is never listed.
 SAMPLED_CELLS = 2**14
@@ -34,8 +35,12 @@ class Infection(NamedTuple):
     probes: np.ndarray  # derivatives of the rates at a few points, by which a store recognises them
 
 
-def checked_infection(plan: GridPlan, infected: Sequence[str], new_infections: InfectionRates | None) -> Infection:
+def checked_infection(
+    plan: GridPlan, infected: Sequence[str], new_infections: InfectionRates | None, verb: str = "reproduction_number"
+) -> Infection:
     """Check a user's `infected` and `new_infections` for the runs of a plan. Nothing is integrated.
+
+    `verb` is the public function that a refusal names.
 
     Raises:
         InputValueError: If a name is wrong, the model has no R0, or the infected cannot all be zero in any run.
@@ -43,6 +48,7 @@ def checked_infection(plan: GridPlan, infected: Sequence[str], new_infections: I
     """
     model = plan.model
     positions = _checked_positions(model, infected)
+    check_supported(equations_of(model), verb)
     _check_model(model)
     _check_disease_free_face(plan, positions)
     scale = typical_sizes(plan.arrays(spread_runs(plan, SAMPLED_CELLS))[1])
