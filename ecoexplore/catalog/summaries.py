@@ -29,12 +29,16 @@ class ModelSummary(NamedTuple):
     ranges: list[str]  # the names for which the model states a range
     plane: dict[str, list[float | str]]  # each axis as [low, high, scale]
     period: float | None
+    discrete: bool
+    events: list[str]  # when each happens, in words
+    extinct_below: dict[str, float]  # for the states that have a threshold
     citation: str
     notes: list[str]
 
     @classmethod
     def of(cls, model: "Model") -> "ModelSummary":
         """Return the summary of any model."""
+        from ecoexplore.model.display import event_timings, extinction_thresholds
         from ecoexplore.model.interface import parameter_entries
 
         return cls(
@@ -47,6 +51,9 @@ class ModelSummary(NamedTuple):
             ranges=list(model.ranges),
             plane={name: list(span) for name, span in model.plane.items()},
             period=model.period,
+            discrete=model.discrete,
+            events=event_timings(model),
+            extinct_below=extinction_thresholds(model),
             citation=model.citation,
             notes=list(model.notes),
         )

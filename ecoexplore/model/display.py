@@ -5,15 +5,44 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ecoexplore.model.events import thresholds_by_state
+
 if TYPE_CHECKING:
     from ecoexplore.model.definition import Model
 
 # The table shows at most this many rows of each group, so that a large community does not fill the notebook.
 MAX_ROWS = 40
+# At most this many times of an event are listed, so that they fit on a line.
+MAX_TIMES = 8
 
 
 def _formatted(values: dict[str, Any]) -> dict[str, str]:
     return {name: f"array {np.shape(value)}" if np.ndim(value) else f"{value:g}" for name, value in values.items()}
+
+
+def event_timings(model: "Model") -> list[str]:
+    """Return when each of the model's events happens, in words such as "at t = 0.5, T in each period"."""
+    timings = []
+    for event in model.events:
+        if event.when is not None:
+            timings.append("when its condition rises through zero")
+            continue
+        if callable(event.at):
+            times = "times that depend on the parameters"
+        else:
+            entries = event.at if isinstance(event.at, list | tuple) else [event.at]
+            words = [
+                f"{each}" if isinstance(entry, str) else f"{each:g}" for entry in entries for each in np.ravel(entry)
+            ]
+            times = "t = " + ", ".join(words[:MAX_TIMES]) + (", ..." if len(words) > MAX_TIMES else "")
+        timings.append(f"at {times}" + (" in each period" if model.period is not None else ""))
+    return timings
+
+
+def extinction_thresholds(model: "Model") -> dict[str, float]:
+    """Return the extinction threshold of each state that has one."""
+    thresholds = thresholds_by_state(model.extinct_below, model.states)
+    return {name: float(value) for name, value in zip(model.states, thresholds) if value}
 
 
 def model_html(model: "Model") -> str:

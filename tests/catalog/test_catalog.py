@@ -52,6 +52,19 @@ def test_seir_rests_at_its_closed_form_endemic_state():
     np.testing.assert_allclose(rate(model, [1 / r0, (gamma + mu) * I / sigma, I, gamma * I / mu]), 0, atol=1e-16)
 
 
+def test_ricker_doubles_its_period_where_its_notes_say():
+    runs = eco.classify(eco.catalog.get("ricker"), {"r": [1.99, 2.01, 2.52, 2.53]})
+    np.testing.assert_array_equal(runs.period, [np.nan, 2, 2, 4])
+
+
+def test_host_and_parasitoid_rest_at_the_closed_form_of_beddington_free_and_lawton():
+    # With q = H / K, the fixed point has P = r (1 - q) / a, and so a c K = r (1 - q) / (q (1 - exp(-r (1 - q)))).
+    r, q = 0.5, 0.4
+    a = r * (1 - q) / (q * -np.expm1(-r * (1 - q)))
+    model = eco.catalog.get("host_parasitoid").with_parameters(r=r, a=a)
+    np.testing.assert_allclose(rate(model, [q, r * (1 - q) / a]), 0, atol=1e-15)
+
+
 @pytest.mark.parametrize("name", eco.catalog.names())
 def test_every_model_has_a_citation_a_plane_and_meanings(name):
     model = eco.catalog.get(name)

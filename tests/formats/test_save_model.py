@@ -81,7 +81,7 @@ def test_a_model_survives_export_and_import(name, suffix, tmp_path, rates):
         )
 
 
-@pytest.mark.parametrize("name", [*eco.catalog.names(), "awkward"])
+@pytest.mark.parametrize("name", [*(name for name in eco.catalog.names() if not get(name).discrete), "awkward"])
 def test_xppaut_runs_an_exported_model_to_the_same_solution(name, tmp_path, xppaut):
     model = get(name)
     eco.save_model(model, tmp_path / "m.ode")
