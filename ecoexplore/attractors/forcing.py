@@ -94,10 +94,9 @@ def _events_force(equations: Equations, points: np.ndarray, p: np.ndarray, count
     if reads_time or not is_timed.any():
         return np.full(runs, reads_time)
     y = points.reshape(-1, size)
-    moves = ~(
-        np.abs(event_changes(equations, y, p.repeat(count, 0))[:, is_timed]) <= RATE_ROUNDING * np.abs(y[:, None])
-    )
-    return (moves.reshape(runs, -1, size) & counted[:, None]).any(axis=(1, 2))
+    changes = event_changes(equations, y, p.repeat(count, 0))[:, is_timed]
+    stays = (np.abs(changes) <= RATE_ROUNDING * np.abs(y[:, None])).all(axis=1)
+    return (~stays.reshape(points.shape) & counted[:, None]).any(axis=(1, 2))
 
 
 def forcing_periods(equations: Equations, y: np.ndarray, p: np.ndarray) -> np.ndarray:

@@ -13,10 +13,11 @@ from ecoexplore.derivatives.autodiff.arguments import given_guess, given_initial
 from ecoexplore.derivatives.autodiff.cycle_guess import guess_from_run
 from ecoexplore.derivatives.autodiff.cycle_measures import differentiable_measures, measure_cycle
 from ecoexplore.derivatives.autodiff.integration import LEAST_EFFORT, default_rtol
+from ecoexplore.derivatives.autodiff.iteration import refuse_events
 from ecoexplore.derivatives.autodiff.shooting import TracedShooting
 from ecoexplore.derivatives.autodiff.totals import Totals
 from ecoexplore.engine.settings import checked_settings
-from ecoexplore.errors import InputTypeError
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.options import ValuesByName
@@ -106,6 +107,9 @@ def find_cycle(
     settings = checked_settings(None, default_rtol(rtol), effort)
     if guess is not None and (not isinstance(guess, tuple) or len(guess) < 2 or jnp.ndim(guess[0])):
         raise InputTypeError(f"`guess` must be an earlier result or (period, location), not {guess!r:.60}.")
+    refuse_events(equations, "find_cycle", "sensitivity")
+    if equations.discrete:
+        raise InputValueError("`find_cycle` needs a differential equation. For a discrete model, use `sensitivity`.")
     with jax.ensure_compile_time_eval():
         own_start = model.initial
     check_classifiable(equations, parameter_vector(model), own_start)

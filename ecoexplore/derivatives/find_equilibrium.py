@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ecoexplore.derivatives.autodiff.arguments import given_guess, given_initial_condition, given_values
 from ecoexplore.derivatives.autodiff.integration import LEAST_EFFORT, SETTLING_STEPS, traced_solution
+from ecoexplore.derivatives.autodiff.iteration import iterates, refuse_events
 from ecoexplore.derivatives.autodiff.newton import traced_newton
 from ecoexplore.derivatives.autodiff.totals import Totals
 from ecoexplore.dynamics.spectra import ZERO_EIGENVALUE, is_stable
@@ -79,6 +80,7 @@ def find_equilibrium(
     equations = equations_of(model)
     start = given_initial_condition(model, values, initial)
     effort = max(checked_settings(effort=effort).effort, LEAST_EFFORT)
+    refuse_events(equations, "find_equilibrium", "sensitivity")
     if equations.time_dependent:
         raise InputValueError("The model depends on the time `t`, so it has no equilibrium. Use find_cycle or solve.")
     totals = Totals.of(model)
@@ -93,7 +95,7 @@ def find_equilibrium(
     def residual(x: jax.Array) -> jax.Array:
         y = x * scale
         excess = totals.excess(values, y, start)
-        return square_residual(equations, y, equations.field(0.0, y, values), scale, totals.pivots, excess)
+        return square_residual(equations, y, equations.change(0.0, y, values), scale, totals.pivots, excess)
 
     y = jax.lax.custom_root(residual, point / scale, _root, _solve_linear) * scale
     root = jax.lax.stop_gradient(y)
@@ -104,6 +106,9 @@ def find_equilibrium(
 
 def _end_of_run(equations: Equations, values: Values, start: jax.Array, size: jax.Array, effort: float) -> jax.Array:
     """Return the last finite point of a run that has a fixed number of steps and no final time."""
+    steps = int(SETTLING_STEPS * effort)
+    if equations.discrete:
+        return iterates(equations, values, start, 0, steps)[-1]
     eps = float(jnp.finfo(start.dtype).eps)
     # A positive state must keep its relative accuracy in a trough, or it could not recover.
     atol = (eps**2 if equations.positive else SETTLING_ATOL) * size
@@ -111,7 +116,6 @@ def _end_of_run(equations: Equations, values: Values, start: jax.Array, size: ja
     def field(t: jax.Array, y: jax.Array) -> jax.Array:
         return equations.field(t, y, values)
 
-    steps = int(SETTLING_STEPS * effort)
     run = traced_solution(field, jnp.inf, start, diffrax.SaveAt(steps=True), steps, SETTLING_RTOL, atol)
     finite_points = jnp.isfinite(run.ts + run.ys.sum(axis=1)).sum()
     return run.ys[finite_points - 1]

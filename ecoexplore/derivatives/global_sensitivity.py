@@ -146,7 +146,7 @@ def global_sensitivity(
     bounds = checked_ranges(checked_model(model), ranges, parameters, factor)
     seed = checked_seed(seed)
     if until is not None:
-        until = checked_until(until)
+        until = checked_until(until, model)
         rtol = TRAJECTORY_RTOL if rtol is None else rtol
     if new_infections is not None and infected is None:
         raise InputValueError("`new_infections` is for R0, so it needs `infected`, the names of the infected states.")

@@ -136,7 +136,7 @@ def sensitivity(
     names = checked_directions(model, parameters)
     if until is not None:
         settings = checked_settings(solver, TRAJECTORY_RTOL if rtol is None else rtol, effort, max_step, backend)
-        job = transient_sensitivity_job(model, names, checked_until(until), settings)
+        job = transient_sensitivity_job(model, names, checked_until(until, model), settings)
         return run_grid(plan, job, checked_run_options(model, store, client, devices, workers, progress))
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     equations = equations_of(model)

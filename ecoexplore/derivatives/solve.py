@@ -11,12 +11,15 @@ from ecoexplore.derivatives.autodiff.arguments import given_array, given_initial
 from ecoexplore.derivatives.autodiff.corner_controller import resolving_corners
 from ecoexplore.derivatives.autodiff.forcing_controller import resolving_forcing
 from ecoexplore.derivatives.autodiff.implicit_solvers import for_one_term
+from ecoexplore.derivatives.autodiff.iteration import iterates, refuse_events
 from ecoexplore.engine.settings import checked_settings
 from ecoexplore.engine.steppers.solvers import solver_instance
-from ecoexplore.errors import InputValueError
+from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of
+from ecoexplore.model.tracing.traced import Values
 from ecoexplore.options import BackendName, Solver, ValuesByName
+from ecoexplore.sweeps.simulate import checked_times
 
 # This is the budget of steps at effort 1. Reverse differentiation needs a bound that is known in advance.
 MAX_STEPS = 2**17
@@ -53,7 +56,8 @@ def solve(
 
     A failure, such as a blow-up or a spent budget of steps, raises nothing. The values are NaN from that time on. As
     everywhere in JAX, a comparison has the derivative 0, so the time at which a rate jumps is not differentiated. A
-    corner, as of `min`, `abs` or `clip`, is crossed in one very short step, which keeps the derivatives accurate.
+    corner, as of `min`, `abs` or `clip`, is crossed in one very short step, which keeps the derivatives accurate. A
+    discrete model is iterated. A model with events or `extinct_below` is refused, and sliding is not followed.
 
     Args:
         model: The model to study.
@@ -88,6 +92,7 @@ def solve(
     """
     values = given_values(model, parameters)
     equations = equations_of(model)
+    refuse_events(equations, "solve", "trajectory_sensitivity")
     start = given_initial_condition(model, values, initial)
     ts = given_array(times, "`times`")
     if ts.ndim != 1 or not ts.size:
@@ -100,6 +105,8 @@ def solve(
             f"The back end {backend!r} cannot run `solve`, which JAX must be able to transform. Only 'diffrax' can. "
             "`simulate` takes every back end."
         )
+    if equations.discrete:
+        return _iterates_at(model, values, start, times, int(MAX_STEPS * settings.effort))
     if solver is None:
         solver = diffrax.Tsit5()
     elif not isinstance(solver, diffrax.AbstractSolver):
@@ -129,6 +136,17 @@ def solve(
     )
     # diffrax marks the times that it did not reach with infinity.
     return jnp.where(jnp.isinf(solution.ys), jnp.nan, solution.ys)
+
+
+def _iterates_at(model: Model, values: Values, start: jax.Array, times: ArrayLike, most_steps: int) -> jax.Array:
+    """Return the states of a map at those times, which set the length of its loop and so cannot be traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(times)):
+        raise InputTypeError("The `times` of a discrete model must be plain numbers. Make them with `numpy`.")
+    whole = checked_times(times, model).astype(int)
+    steps = whole - whole[0]
+    if steps[-1] > most_steps:
+        raise InputValueError(f"`times` spans {steps[-1]} steps, but the limit is {most_steps}. Raise `effort`.")
+    return iterates(equations_of(model), values, start, whole[0], steps[-1])[steps]
 
 
 def _absolute_tolerance(start: jax.Array, rtol: float, positive: bool) -> jax.Array:

@@ -57,8 +57,8 @@ def trajectory_sensitivity(
 
     The derivative s = dy/dp solves the variational equation s' = (∂f/∂y) s + ∂f/∂p, which is integrated with the
     states. The elasticity is (p / y) dy/dp. On a cycle both grow without bound, as the phase drifts; `sensitivity`
-    gives the derivatives of the cycle itself. A derivative is NaN after a run fails, and where it would have to pass
-    through a discontinuity of the equations.
+    gives the derivatives of the cycle itself. The derivatives take in the jumps at events and switching surfaces.
+    One is NaN after a run fails, and where it would have to pass through any other discontinuity of the equations.
 
     Args:
         model: The model to study.
@@ -106,7 +106,7 @@ def trajectory_sensitivity(
         (['k', 'n'], [-2.0, 1.0])
     """
     plan = grid_plan(model, grid)
-    times = checked_times(times)
+    times = checked_times(times, model)
     options = checked_run_options(model, store, client, devices, workers, progress)
     settings = checked_settings(solver, DERIVATIVE_RTOL if rtol is None else rtol, effort, max_step, backend)
     equations = equations_of(model)

@@ -183,7 +183,7 @@ def _sampled_rates(equations: Equations, p: np.ndarray, samples: RateSamples) ->
     found = rates(equations, *points).reshape(runs, count, states)
     if not equations.events:
         return found
-    changes = event_changes(equations, *points).reshape(runs, count, -1, states)
+    changes = event_changes(equations, *points).reshape(runs, count, len(equations.events), states)
     weights = np.random.default_rng(0).normal(size=changes.shape[1:3])
     return found + np.einsum("mkei,ke->mki", changes, weights)
 

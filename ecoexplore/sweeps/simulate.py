@@ -35,7 +35,7 @@ BLOCK_NUMBERS = 2**22
 FEWEST_USUAL_CALLS = 30
 
 
-def checked_times(times: ArrayLike) -> np.ndarray:
+def checked_times(times: ArrayLike, model: Model) -> np.ndarray:
     """Return the times as a one-dimensional array, once they are known to be finite and in order."""
     array = finite_array(times, "`times`")
     if array.ndim != 1 or not array.size:
@@ -44,7 +44,17 @@ def checked_times(times: ArrayLike) -> np.ndarray:
         )
     if (np.diff(array) < 0).any():
         raise InputValueError("`times` must be in increasing order.")
+    check_whole_steps(model, array, "`times`")
     return array
+
+
+def check_whole_steps(model: Model, times: np.ndarray, what: str) -> None:
+    """Refuse a time that is not a whole number, if the model is a map."""
+    if model.discrete and (times % 1).any():
+        raise InputValueError(
+            f"The time of a discrete model counts steps, but {what} has {times[times % 1 != 0][0]:g}. "
+            "Give whole numbers, as np.arange(101) does."
+        )
 
 
 def grid_or_scattered_plan(
@@ -136,7 +146,7 @@ def simulate(
     """
     settings = checked_settings(solver, TRAJECTORY_RTOL if rtol is None else rtol, effort, max_step, backend)
     plan = grid_or_scattered_plan(model, grid, parameters, initial)
-    times = checked_times(times)
+    times = checked_times(times, model)
     options = checked_run_options(model, store, client, devices, workers, progress)
     numbers = len(times) * (len(model.states) + len(equations_of(model).observables))
     job = GridJob(

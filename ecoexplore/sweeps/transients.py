@@ -24,7 +24,7 @@ from ecoexplore.results.flags import enum_attributes
 from ecoexplore.results.grids import GridPlan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import time_limited
-from ecoexplore.sweeps.simulate import FEWEST_USUAL_CALLS, TRAJECTORY_RTOL, grid_or_scattered_plan
+from ecoexplore.sweeps.simulate import FEWEST_USUAL_CALLS, TRAJECTORY_RTOL, check_whole_steps, grid_or_scattered_plan
 
 # While it is computed, a run holds each of its quantities about this many times.
 WORKING_COPIES = 24
@@ -109,7 +109,7 @@ def transients(
         [0.1585, 0.4059]
     """
     plan = grid_or_scattered_plan(model, grid, parameters, initial)
-    until = checked_until(until)
+    until = checked_until(until, model)
     settings = checked_settings(solver, TRAJECTORY_RTOL if rtol is None else rtol, effort, max_step, backend)
     options = checked_run_options(model, store, client, devices, workers, progress)
     quantity = quantity_coordinate(model)
@@ -126,13 +126,14 @@ def transients(
     return run_grid(plan, job, options)
 
 
-def checked_until(until: object) -> float:
+def checked_until(until: object, model: Model) -> float:
     """Return the time at which runs end, once it is known to be one number above 0."""
     value = until.item() if isinstance(until, np.ndarray | xr.DataArray) and until.ndim == 0 else until
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         hint = " For values at several times, use simulate." if isinstance(until, list | tuple | np.ndarray) else ""
         raise InputTypeError(f"`until` must be one time, such as 100, not {type(until).__name__}.{hint}")
     check_until(float(value))
+    check_whole_steps(model, np.array([float(value)]), "`until`")
     return float(value)
 
 

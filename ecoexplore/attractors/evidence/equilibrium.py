@@ -35,6 +35,7 @@ from ecoexplore.attractors.evidence.extinction import extinction_at_equilibrium,
 from ecoexplore.attractors.evidence.unbounded import measure_rate_increase, outgrows_precision, unbounded_labels
 from ecoexplore.attractors.history import RunHistory
 from ecoexplore.attractors.labels import Kind, Labels
+from ecoexplore.dynamics.faces import has_inflow
 from ecoexplore.dynamics.nearby_equilibrium import RootProblem, find_roots
 from ecoexplore.dynamics.spectra import ZERO_EIGENVALUE, spectrum
 from ecoexplore.engine.batch import Batch, row_all, row_any, row_nanmax
@@ -220,6 +221,9 @@ def _judge_roots(
     )
     if has_state_jumps(equations):
         criterion[~meets_no_jump(equations, candidates, approach)] = Criterion.NONE
+    if equations.discrete:  # A stage that is absent now may be filled in the next step.
+        own = candidates.problem
+        criterion[row_any(has_inflow(equations, own.y, own.p, ~own.free, np.zeros((1, 1))))] = Criterion.NONE
     records: list[Batch] = [approach]
     extinction = np.zeros_like(criterion)
     if candidates.dying.any():

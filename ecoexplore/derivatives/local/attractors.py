@@ -11,6 +11,8 @@ from ecoexplore.derivatives.local.directions import DerivativeCases
 from ecoexplore.derivatives.local.equilibria import isolated_equilibria, neutral_equilibria
 from ecoexplore.derivatives.local.invariants import starts_forcing
 from ecoexplore.dynamics.accumulators import accumulators, reduction
+from ecoexplore.dynamics.sliding import sliding_equations
+from ecoexplore.engine.jumps.guards import sliding_surface
 from ecoexplore.engine.settings import Settings
 from ecoexplore.model.equations import Equations
 from ecoexplore.option_values import MEASURES
@@ -88,18 +90,24 @@ def _by_kind(
     states = len(equations.states)
     directions = len(columns)
     quantities = states + len(equations.observables)
-    # Each method, the runs that it suits, and about how many numbers it holds for one run.
-    methods = (
-        (isolated_equilibria, is_constant & ~labels.neutral, quantities * (states + max(directions, cases.p.shape[1]))),
-        (neutral_equilibria, is_constant & labels.neutral, 4 * states * (states + directions)),
-        (cycle_derivatives, is_periodic, 3 * quantities * states * directions),
-    )
-    for method, is_suited, numbers in methods:
+    is_isolated = is_constant & ~labels.neutral
+    isolated_numbers = quantities * (states + max(directions, cases.p.shape[1]))
+    surfaces = sliding_surface(equations, labels.location, cases.p, np.abs(labels.location) + np.abs(cases.start))
+    # Each method, its equations, the runs that it suits, and about how many numbers it holds for one run.
+    methods = [
+        (isolated_equilibria, equations, is_isolated & (surfaces < 0), isolated_numbers),
+        (neutral_equilibria, equations, is_constant & labels.neutral, 4 * states * (states + directions)),
+        (cycle_derivatives, equations, is_periodic, 3 * quantities * states * directions),
+    ]
+    for surface in np.unique(surfaces[is_isolated & (surfaces >= 0)]).tolist():
+        along = sliding_equations(equations, surface)
+        methods.append((isolated_equilibria, along, is_isolated & (surfaces == surface), isolated_numbers))
+    for method, own_equations, is_suited, numbers in methods:
         suited = np.flatnonzero(is_suited)
         batch = max(BATCH_NUMBERS // numbers, 1)
         for first in range(0, len(suited), batch):
             rows = suited[first : first + batch]
-            found = method(equations, cases[rows], columns, labels[rows], settings)
+            found = method(own_equations, cases[rows], columns, labels[rows], settings)
             if equations.forced and not is_forced[rows].all():
                 switches_on = starts_forcing(equations, labels.location[rows], cases.p[rows], columns)
                 found.refuse(switches_on & ~is_forced[rows, None], DerivativeStatus.structural)

@@ -15,6 +15,7 @@ A *direction* is a parameter or an initial condition to differentiate by. Until 
 of `DerivativeCases.units`. The *quantities* are the states and then the observables.
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ from ecoexplore.derivatives.local.derivative_table import (
 )
 from ecoexplore.derivatives.local.directions import DerivativeCases, in_directions, jacobian_by_parameters
 from ecoexplore.derivatives.local.extremes import extreme_gradients, extreme_times
+from ecoexplore.derivatives.local.extremes_at_jumps import corrected_extremes
 from ecoexplore.derivatives.local.invariants import feeds_absent, linearised_totals, state_sizes
 from ecoexplore.derivatives.local.jumps import has_jumps, missed_jumps
 from ecoexplore.derivatives.local.partials import inverses
@@ -44,11 +46,13 @@ from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.engine.batch import Batch, row_any, row_max
 from ecoexplore.engine.integrator.coordinates import evaluation_point
 from ecoexplore.engine.integrator.state import IntegratorState
+from ecoexplore.engine.jumps.guards import velocities
+from ecoexplore.engine.jumps.surfaces import is_hybrid
 from ecoexplore.engine.observers.flow_map import STEP_LIMIT
 from ecoexplore.engine.observers.measure_orbit import measure_orbit
 from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.status import Fault
-from ecoexplore.engine.vector_field import declared_periods, observed, rates
+from ecoexplore.engine.vector_field import declared_periods, observed
 from ecoexplore.model.equations import Equations
 
 # Estimated relative errors. Above the first, a cycle is refined by a Newton step and integrated again at TIGHT_RTOL.
@@ -80,6 +84,10 @@ class _Cycles(Batch):
     scale: np.ndarray  # (runs, states): the cycle's size in each coordinate
     rtol: np.ndarray
     log: np.ndarray  # integrate in log coordinates from the start
+
+    def size(self) -> np.ndarray:
+        """Return the size (runs, states) of each state on its cycle."""
+        return np.maximum(self.labels.maximum, -self.labels.minimum)
 
 
 class _CycleChange(NamedTuple):
@@ -123,7 +131,7 @@ def cycle_derivatives(
 
 def forcing_log_derivatives(equations: Equations, p: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Return the derivatives (runs, directions) of the forcing period's logarithm, which are 0 without forcing."""
-    if not equations.forced:
+    if not equations.forced or equations.discrete:
         return np.zeros((len(p), len(columns)))
     slopes = batched(equations, "period slopes", jacobian_by_parameters(equations.period, 0, p.shape[1]))(p)
     return in_directions(slopes, columns) / declared_periods(equations, p)[:, None]
@@ -132,7 +140,7 @@ def forcing_log_derivatives(equations: Equations, p: np.ndarray, columns: np.nda
 def _revives_absent_state(equations: Equations, orbits: _Cycles, columns: np.ndarray) -> np.ndarray:
     """Return the (runs, directions) that give an absent state an inflow, or introduce one that might then invade."""
     cases = orbits.cases
-    absent = orbits.u == -np.inf
+    absent = (orbits.u == -np.inf) & ~orbits.labels.survives
     rows = np.flatnonzero(row_any(absent))
     feeds = np.zeros(cases.values.shape, bool)
     if not rows.size:
@@ -148,14 +156,14 @@ def _cycles_of(
 ) -> _Cycles:
     """Read the cycles from the labels. A small cycle gets a tolerance in proportion to its relative amplitude."""
     forcing = attractor_periods(equations, labels, cases.p)
-    forced = forcing < np.inf
+    forced = (forcing < np.inf) | equations.discrete
     period = np.where(labels.kind == Kind.cycle, labels.period, forcing)
     period_change = forcing_log_derivatives(equations, cases.p, columns) * cases.units() * (forced * period)[:, None]
     if equations.positive:
         u = labels.log_location.copy()
         spread = np.where(labels.survives, np.log(labels.maximum / labels.minimum), 0.0)
         amplitude = np.where(forced, 1.0, np.fmin(row_max(spread), 1.0))
-        log = ~(row_max(spread) < DEEP_DIP)
+        log = ~(row_max(spread) < DEEP_DIP) & (not equations.has_events)  # An event may empty a state.
         scale = np.broadcast_to(amplitude[:, None], u.shape).copy()
     else:
         u = labels.location.copy()
@@ -189,7 +197,7 @@ def _family_member(
     # If the forcing period changes, so does the time at which that many periods are over.
     delay = periods[:, None] * orbits.forced_period_change
     change = track.tangent[:, 1].swapaxes(1, 2) * cases.units()[:, None]
-    change += delay[:, None] * rates(equations, point, cases.p)[..., None]
+    change += delay[:, None] * velocities(equations, point, cases.p, orbits.size())[..., None]
     if equations.positive:
         change /= point[..., None]
     present = orbits.u > -np.inf
@@ -248,11 +256,16 @@ def _differentiated(
 
     at_extremes = np.arange(len(p))[:, None], np.argsort(order, axis=1)[:, :-1]
     gradients = extreme_gradients(equations, turning_times, track.point[at_extremes], p, orbits.period, constant)
-    by_state = np.where(present[:, None], gradients.by_state, 0.0)
+    by_state = np.where((present | orbits.labels.survives)[:, None], gradients.by_state, 0.0)
     by_tangent = np.einsum("mcdi,mci->mcd", track.tangent[at_extremes], by_state)
     extremes = by_tangent[..., states:] + by_tangent[..., :states] @ shift
     extremes += in_directions(gradients.by_parameter, columns) * units[:, None]
-    minimum, maximum = np.split(extremes.swapaxes(1, 2), 2, axis=2)
+    extremes = extremes.swapaxes(1, 2)
+    if is_hybrid(equations):
+        amplification = np.abs(change.shift / orbits.scale[..., None]).max(axis=1)
+        moved = functools.partial(_moved_extremes, equations, settings, orbits, columns, change)
+        extremes = corrected_extremes(extremes, amplification, moved)
+    minimum, maximum = np.split(extremes, 2, axis=2)
     if constant.any():
         # A direction that sets a constant quantity oscillating gives its extremes a corner, and so no derivative.
         allowed = GOOD_ERROR * (np.abs(average) + np.abs(measures.average)[:, None])
@@ -283,6 +296,28 @@ def _differentiated(
     return result, np.where(measures.finished & (track.fault == Fault.NONE), error, np.nan), change.closer
 
 
+def _moved_extremes(
+    equations: Equations,
+    settings: Settings,
+    orbits: _Cycles,
+    columns: np.ndarray,
+    change: _CycleChange,
+    direction: int,
+    step: np.ndarray,
+) -> np.ndarray:
+    """Return the minima and then the maxima (runs, extremes) of the cycles, after a step along one direction."""
+    p = orbits.cases.p.copy()
+    if columns[direction] >= 0:
+        p[:, columns[direction]] += step * orbits.cases.units()[:, direction]
+    u = orbits.u + step[:, None] * np.nan_to_num(change.shift[..., direction])
+    # A forced period must be exact, or an event at its end would be missed.
+    stretch = declared_periods(equations, p) / declared_periods(equations, orbits.cases.p)
+    free_period = orbits.period + step * np.nan_to_num(change.period_change[:, direction])
+    period = np.where(orbits.fixed_period, orbits.period * stretch, free_period)
+    measures = measure_orbit(equations, u, p, period, settings._replace(rtol=TIGHT_RTOL), log=orbits.log)
+    return np.where(measures.finished[:, None], np.hstack([measures.minimum, measures.maximum]), np.nan)
+
+
 def _missed_jumps(
     equations: Equations,
     settings: Settings,
@@ -300,7 +335,8 @@ def _missed_jumps(
     dy = track.absolute()[:, [-1, -1]]
     u = integrator.u(equations)
     p = orbits.cases.p
-    return missed_jumps(equations, settings, u, p, change, tangents.columns, tangents.units, times, y, dy)[:, 1]
+    directions = (change, tangents.columns, tangents.units)
+    return missed_jumps(equations, settings, u, p, *directions, times, y, dy, resumes=True)[:, 1]
 
 
 class _Linearisation(NamedTuple):
@@ -332,8 +368,8 @@ def _linearisation(
         gap=np.where(present, track.u[:, -1] - orbits.u, 0.0) / orbits.scale,
         monodromy=tangent[..., :states] * (orbits.scale[:, None] if equations.positive else 1.0),
         by_direction=tangent[..., states:],
-        start_velocity=scaled(rates(equations, start, p)[..., None], start)[..., 0],
-        end_velocity=scaled(rates(equations, end, p, orbits.period)[..., None], end)[..., 0],
+        start_velocity=scaled(velocities(equations, start, p, orbits.size())[..., None], start)[..., 0],
+        end_velocity=scaled(velocities(equations, end, p, orbits.size(), orbits.period)[..., None], end)[..., 0],
     )
 
 

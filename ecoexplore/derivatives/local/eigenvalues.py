@@ -56,7 +56,7 @@ def eigenvalue_gradient(
     eigenvalue: np.ndarray,
     phase: float = FIRST_PHASE,
 ) -> Gradient:
-    """Return the gradient of the real part of each Jacobian's eigenvalue that is nearest to `eigenvalue` (runs,).
+    """Return the gradient of the growth rate of each Jacobian's eigenvalue that is nearest to `eigenvalue` (runs,).
 
     If that is multiple, the result depends on the starting vector that `phase` chooses, unless all its copies move
     alike.
@@ -67,7 +67,11 @@ def eigenvalue_gradient(
         images = [jax.jvp(lambda y: equations.rate(0.0, y, p), (y,), (part,))[1] for part in right]
         return (left[0] * images[0] - left[1] * images[1]).sum()
 
-    vectors = [np.stack([v.real, v.imag], axis=1) for v in _eigenvectors(jacobian, eigenvalue, phase)]
+    right, left = _eigenvectors(jacobian, eigenvalue, phase)
+    if equations.discrete:  # The growth rate is log |μ|, which changes by Re(dλ / μ).
+        multiplier = 1 + eigenvalue
+        left = left / np.where(np.abs(multiplier) > TIED, multiplier, np.nan)[:, None]
+    vectors = [np.stack([v.real, v.imag], axis=1) for v in (right, left)]
     # Second derivatives of quotients would overflow any nearer to a face.
     point = np.where((y == 0) & equations.positive, NEAR, y)
     kernel = batched(equations, "eigenvalue gradient", jax.grad(real_part, (0, 1)))

@@ -89,7 +89,7 @@ def turning_gradients(
         acceleration = rate_by_time + (rate_by_state * equations.rate(t, y, p)).sum()
         lag = rate / acceleration
         value, (by_state, by_parameter) = jax.value_and_grad(quantity, (1, 2))(t, y, p)
-        smooth = jnp.abs(lag) < longest_lag
+        smooth = (jnp.abs(lag) < longest_lag) & (not equations.discrete)
 
         def corrected(gradient: jax.Array, of_rate: jax.Array) -> jax.Array:
             return jnp.where(smooth & jnp.isfinite(of_rate), gradient - lag * of_rate, gradient)

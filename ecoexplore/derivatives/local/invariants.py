@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ecoexplore.derivatives.local.directions import DerivativeCases
-from ecoexplore.derivatives.local.partials import partials
+from ecoexplore.derivatives.local.partials import event_partials, partials
 from ecoexplore.dynamics.conservation import CONSERVED, conserved_totals, samples_near
 from ecoexplore.dynamics.faces import limit_on_face
 from ecoexplore.engine.forcing.switching import times_in_a_period
 from ecoexplore.engine.integrator.state import expected_size
+from ecoexplore.engine.jumps.guards import are_timed
 from ecoexplore.engine.limits import NONZERO
 from ecoexplore.model.equations import Equations
 
@@ -57,6 +58,10 @@ def linearised_totals(
     if at.size:
         weight_change, broken[at] = _weight_derivatives(equations, cases.p[at], columns, weights[at], size[at])
         change[at] += np.einsum("mkid,mi->mkd", weight_change, (cases.start - y)[at])
+        by_events = event_partials(equations, size[at], cases.p[at], columns)
+        leak = np.abs(np.einsum("mki,meid->mked", weights[at], by_events))
+        terms = np.einsum("mki,meid->mked", np.abs(weights[at]), np.abs(by_events))
+        broken[at] |= (leak > NEGLIGIBLE_SUM * terms).any(axis=(1, 2))
     return LinearisedTotals(weights, change, broken)
 
 
@@ -86,9 +91,10 @@ def _weight_derivatives(
 
 
 def starts_forcing(equations: Equations, y: np.ndarray, p: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return the (runs, directions) that make the rates at `y` depend on time, as a seasonal amplitude of 0 does."""
+    """Return the (runs, directions) that force the model at `y`, as a seasonal amplitude or a pulse of 0 does."""
     low, high = _range_over_period(equations, y, p, columns)
-    return (high - low > NEGLIGIBLE_SUM * np.abs(high)).any(axis=1)
+    starts_pulses = event_partials(equations, y, p, columns)[:, are_timed(equations)].any(axis=(1, 2))
+    return (high - low > NEGLIGIBLE_SUM * np.abs(high)).any(axis=1) | starts_pulses
 
 
 def feeds_absent(
@@ -98,7 +104,7 @@ def feeds_absent(
 
     def largest_derivative(point: np.ndarray) -> np.ndarray:
         low, high = _range_over_period(equations, point, p, columns)
-        return np.maximum(-low, high)
+        return np.maximum(-low, high) + np.abs(event_partials(equations, point, p, columns)).sum(axis=1)
 
     return (absent[..., None] & (limit_on_face(largest_derivative, y, absent) != 0)).any(axis=1)
 

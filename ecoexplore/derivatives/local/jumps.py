@@ -1,7 +1,8 @@
 """Check tangents against finite differences, for a model whose rates can jump.
 
 If the time of a jump moves with the states or with a parameter, the solution gains a term that the tangent equations
-do not have. Finite differences do have it, so a tangent that disagrees with them is wrong.
+do not have. The integrator adds it only at the surfaces and the events that it locates. Finite differences always have
+it, so a tangent that disagrees with them is wrong.
 """
 
 import numpy as np
@@ -25,8 +26,9 @@ LEAST_CHECKED = 1e-270
 
 
 def has_jumps(equations: Equations) -> bool:
-    """Return whether the rates hold an operation that could make them discontinuous."""
-    return any(operation.primitive.name in _DISCONTINUOUS for operation in operations(equations.rate.jaxpr))
+    """Return whether a flow's rates, or an event's condition, hold an operation that could make them jump."""
+    functions = [] if equations.discrete else equations.functions_in_steps()
+    return any(step.primitive.name in _DISCONTINUOUS for function in functions for step in operations(function.jaxpr))
 
 
 def has_rough_observables(equations: Equations) -> bool:
@@ -46,6 +48,8 @@ def missed_jumps(
     times: np.ndarray,
     y: np.ndarray,
     tangent: np.ndarray,
+    *,
+    resumes: bool = False,
 ) -> np.ndarray:
     """Return the mask (runs, times, directions) of the tangents that disagree with finite differences.
 
@@ -63,6 +67,7 @@ def missed_jumps(
         times: The times (runs, times), of which the first is that of the initial conditions.
         y: The states (runs, times, states). Only each state's largest size is used.
         tangent: The derivatives to check, as (runs, times, directions, states).
+        resumes: Whether the runs have already had the events at their first time.
     """
     size = np.nanmax(np.abs(y), axis=1, keepdims=True) + LEAST_SIZE
     initial = np.exp(u) if equations.positive else u
@@ -74,7 +79,7 @@ def missed_jumps(
             moved_p[:, columns[direction]] += step * units[:, direction]
         shift = step[:, None] * change[:, direction]
         log_y = np.where(shift == 0, u, np.log(initial + shift)) if equations.positive else None
-        return save_at(equations, moved_p, initial + shift, times, settings, log_y)[0]
+        return save_at(equations, moved_p, initial + shift, times, settings, log_y, resumes=resumes)[0]
 
     unmoved = trajectory(0, np.zeros(len(u)))
     missed = np.zeros(tangent.shape[:3], bool)

@@ -9,6 +9,7 @@ import numpy as np
 from ecoexplore.derivatives.local.directions import in_directions, jacobian_by_parameters
 from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.engine.batch import row_all, row_any
+from ecoexplore.engine.jumps.guards import changes_of_one_run
 from ecoexplore.engine.vector_field import flushed, just_inside
 from ecoexplore.model.equations import Equations
 
@@ -42,6 +43,19 @@ def partials(
     for array in (value, by_state, by_parameter):
         array[on_face] = flushed(array[on_face])
     return Partials(value, by_state, in_directions(by_parameter, columns))
+
+
+def event_partials(equations: Equations, y: np.ndarray, p: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return the derivatives (runs, events, states, directions) of the change that each event would make at `y`."""
+    runs, states = y.shape
+    if not equations.events:
+        return np.zeros((runs, 0, states, len(columns)))
+
+    def changes(y: jax.Array, p: jax.Array) -> jax.Array:
+        return changes_of_one_run(equations, jnp.zeros(()), y, p).ravel()
+
+    by_parameter = batched(equations, "event partials", jacobian_by_parameters(changes, 1, p.shape[1]))(y, p)
+    return in_directions(by_parameter, columns).reshape(runs, len(equations.events), states, len(columns))
 
 
 def inverses(matrix: np.ndarray) -> np.ndarray:

@@ -186,7 +186,7 @@ def tangent_trajectories(
     """
     units = cases.units()
     change = cases.start_change * units[..., None]
-    budget = step_budget(settings, times)
+    budget = step_budget(settings, times.shape[1])
 
     def attempt(rows: np.ndarray | slice, log: np.ndarray | bool) -> tuple[TangentTrajectories, np.ndarray]:
         initial = cases.start[rows]

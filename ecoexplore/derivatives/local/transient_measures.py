@@ -5,8 +5,8 @@ times. There the extreme moves as its quantity does at a fixed time, and its tim
 stays 0 (extremes.py). An extreme at the start or at the end stays there.
 
 The tangent equations miss a jump whose time moves, such as a lockdown whose first day is a parameter, and an extreme at
-a corner is no turning point. So a model that may have either is also differenced, and the difference takes the place of
-a tangent that disagrees with it. So is one with an observable that is 0/0 at the start.
+a corner or an event is no turning point. So a model that may have either is also differenced, and the difference takes
+the place of a tangent that disagrees with it. So is one with an observable that is 0/0 at the start.
 
 Arrays of derivatives have the shape (measures, runs, directions, quantities), in the order of TRANSIENT_MEASURES.
 """
@@ -92,7 +92,8 @@ def transient_derivatives(
         changes = result.changes.swapaxes(0, 1)
         changes[:, result.fault != Fault.NONE] = np.nan
         starts_singular = not np.isfinite(observed_at_start(equations, cases.start, cases.p)).all()
-        if starts_singular or has_jumps(equations) or has_rough_observables(equations):
+        is_rough = has_jumps(equations) or has_rough_observables(equations) or equations.has_events
+        if starts_singular or (is_rough and not equations.discrete):
             _correct_by_differences(equations, cases, columns, until, settings, changes)
         changes /= cases.units()[..., None]
 
@@ -155,6 +156,8 @@ def _by_tangents(
             through_states = np.einsum("mds,ms->md", change[rows], gradients.by_state)
             direct = in_directions(gradients.by_parameter, columns) * units[rows]
             changes[rows, measure, :, quantity] = through_states + direct
+    if equations.discrete:  # A small change leaves an extreme in the same step.
+        changes[:, [TIME_OF_MAXIMUM, TIME_OF_MINIMUM]] = 0.0
 
     y, at_end = states_at(np.full(runs, until))
     changes[:, INTEGRAL] = groups.join(lanes.integral_tangent)
@@ -178,7 +181,7 @@ def _advance(
         integrals=lanes.integral_tangent,
     )
     state = joined_states(ObserverState(integrals=lanes.integral), tangents)
-    limit = np.maximum(step_budget(settings, lanes.integral) - lanes.integrator.steps, 1)
+    limit = np.maximum(step_budget(settings, 2) - lanes.integrator.steps, 1)
     stop, lane = integrate(equations, settings, lanes.integrator, ends[rows], limit, _OBSERVER, state)
     _, lanes.tangent = lane.values.tangents
     lanes.integral, lanes.integral_tangent = lane.values.integrals

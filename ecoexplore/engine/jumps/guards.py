@@ -4,6 +4,8 @@ All arrays are NumPy's, with runs along the first axis. The *guards* here are th
 switching functions. A run sets none of them off while their signs stay the same.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -73,20 +75,21 @@ def velocities(
     return kernel(times, y, p, _sides(equations, y, p, size, times))
 
 
+def changes_of_one_run(equations: Equations, t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
+    """Return the `event_changes` of one run, in JAX."""
+    return jnp.stack([event.action(event.times(p)[0] if event.times else t, y, p) - y for event in equations.events])
+
+
 def event_changes(equations: Equations, y: np.ndarray, p: np.ndarray, t: np.ndarray | float = 0.0) -> np.ndarray:
     """Return the change (runs, events, states) that each event would make at `y`.
 
     One with set times acts at the first of them, and any other at `t`.
     """
-
-    def changes(t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
-        return jnp.stack(
-            [event.action(event.times(p)[0] if event.times else t, y, p) - y for event in equations.events]
-        )
-
     if not equations.events:
         return np.zeros((len(y), 0, y.shape[1]))
-    return batched(equations, "event changes", changes)(filled(len(y), t, float), y, p)
+    return batched(equations, "event changes", functools.partial(changes_of_one_run, equations))(
+        filled(len(y), t, float), y, p
+    )
 
 
 def are_timed(equations: Equations) -> np.ndarray:

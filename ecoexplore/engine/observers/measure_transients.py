@@ -102,7 +102,7 @@ def _measure_after_singular_start(
     if not rows.size:
         return
     integrator = start[rows]
-    integrate_to(equations, settings, integrator, np.full(len(rows), INSTANT * until), step_budget(settings, first))
+    integrate_to(equations, settings, integrator, np.full(len(rows), INSTANT * until), step_budget(settings, 2))
     began = integrator.t[:, None].copy()
     integrator.steps[:] = 0
     later = _measured(equations, integrator, until, settings)
@@ -125,7 +125,7 @@ def longest_transient_step(equations: Equations, integrator: IntegratorState, un
 def _measured(equations: Equations, integrator: IntegratorState, until: float, settings: Settings) -> Transients:
     count, states = integrator.x.shape
     shape = (count, states + len(equations.observables))
-    budget = step_budget(settings, np.zeros((1, 2)))
+    budget = step_budget(settings, 2)
     # The first call of the kernel takes all the runs, and replaces these zeros.
     zeros = np.broadcast_to(0.0, shape)
     blank = Transients(**dict.fromkeys(TRANSIENT_MEASURES, zeros), fault=np.zeros(count, np.int8))

@@ -20,9 +20,9 @@ STEP_BUDGET = 2_000_000
 FEWEST_STEPS = 256
 
 
-def step_budget(settings: Settings, times: np.ndarray) -> float:
-    """Return the most steps for a trajectory through the times (runs, times). Each time may cut a step in two."""
-    return STEP_BUDGET * settings.effort + 2 * times.shape[1]
+def step_budget(settings: Settings, times: int) -> float:
+    """Return the most steps for a trajectory through that many times, each of which may cut a step in two."""
+    return STEP_BUDGET * settings.effort + 2 * times
 
 
 def longest_step(equations: Equations, integrator: IntegratorState, times: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ def save_at(
         integrator = IntegratorState.from_u(equations, log_y, p, settings.rtol, times[:, 0])
     integrator.start = np.where(resumes, np.nan, integrator.t)
     integrator.longest = longest_step(equations, integrator, times)
-    budget = step_budget(settings, times)
+    budget = step_budget(settings, times.shape[1])
     result = np.where((times == times[:, :1])[..., None], y[:, None], np.nan)
     unfilled = np.ones(len(y), int)
     # A stretch between checkpoints could begin or end on the wrong side of a jump.
