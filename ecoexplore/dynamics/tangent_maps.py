@@ -8,6 +8,9 @@ lengths are controlled like a solver's steps. An interval is accepted if, with �
 
 A stiff arc would need too many intervals. Once the shortest fails too, the directions that it loses are given up, and
 only the others set the length. The rule is our own. An arc fails if its matrices disagree with finite differences.
+
+A jump or a stretch of sliding may annihilate directions, and the integral is then -∞. Those are given up at once. The
+intervals of a map are its steps, whose matrices are exact to rounding error.
 """
 
 from collections.abc import Iterator
@@ -48,6 +51,10 @@ LENGTH_FACTORS = (0.25, 3.0)
 FIRST_INTERVAL = 1 / 16  # of an arc; from here, a few trials reach any length
 # An arc has at most this many intervals, in which its directions can part by a factor of exp(2900).
 MAX_INTERVALS = 256
+# In a singular matrix, a singular value below this fraction of the largest is zero. The first is for a flow, whose
+# tangents have the solver's error, and the second for one step of a map.
+ANNIHILATED = 1e-8
+ANNIHILATED_BY_MAP = 1e-14
 # Arcs are integrated together in groups whose matrices cannot exceed this many floats, which is 256 MiB.
 MAX_FLOATS = 2**25
 
@@ -66,16 +73,53 @@ class Arcs(Batch):
 class TangentMaps(NamedTuple):
     """The linearised flow along one arc, in units of its `scale`."""
 
-    matrices: np.ndarray  # (intervals, states, states), in the order of time, each divided by max(σ₁, 1)
+    matrices: np.ndarray  # (intervals, states, states), in the order of time, each divided by max(σ₁, 1) or σ₁
     log_norms: np.ndarray  # (intervals,): the logarithms of those divisors
     log_volume: float  # the integral of the divergence; NaN if the integration failed
+    nullity: int  # the most directions that one interval annihilates; the integral is -inf if there are any
 
 
 def tangent_maps(equations: Equations, settings: Settings, arcs: Arcs) -> Iterator[TangentMaps]:
     """Yield the maps of each arc in turn. They depend on that arc alone."""
     size = max(MAX_FLOATS // (MAX_INTERVALS * arcs.u.shape[1] ** 2), 1)
+    of_group = _maps_of_steps if equations.discrete else _maps_of_group
     for first in range(0, len(arcs), size):
-        yield from _maps_of_group(equations, settings, arcs[first : first + size])
+        yield from of_group(equations, settings, arcs[first : first + size])
+
+
+def _maps_of_steps(equations: Equations, settings: Settings, arcs: Arcs) -> Iterator[TangentMaps]:
+    """Yield the matrices of a map's arcs, which last whole numbers of steps. One that has none counts as failed."""
+    count, states = arcs.u.shape
+    u = arcs.u.copy()
+    log_volume = np.where(arcs.duration > 0, 0.0, np.nan)
+    nullity = np.zeros(count, int)
+    accepted = []
+    for step in range(int(arcs.duration.max(initial=1))):
+        at = np.flatnonzero(step < np.maximum(arcs.duration, 1))
+        scale = arcs.scale[at]
+        du = scale[:, None] * np.eye(states)
+        flow = flow_map(equations, u[at], arcs.p[at], np.ones(len(at)), settings, arcs.t0[at] + step, du, log=True)
+        matrices = (flow.tangents / scale[:, None]).swapaxes(1, 2)
+        is_sound = np.isfinite(matrices).all(axis=(1, 2))
+        matrices[~is_sound] = 0.0
+        singular = np.linalg.svd(matrices, compute_uv=False)
+        zeros = (singular <= ANNIHILATED_BY_MAP * singular[:, :1]).sum(axis=1)
+        log_volume[at] += np.select([~is_sound, zeros > 0], [np.nan, -np.inf], np.linalg.slogdet(matrices)[1])
+        nullity[at] = np.maximum(nullity[at], zeros)
+        norm = singular[:, 0] + NONZERO
+        accepted.append((at, matrices / norm[:, None, None], np.log(norm)))
+        u[at] = flow.end
+    return _by_arc(accepted, log_volume, nullity)
+
+
+def _by_arc(
+    accepted: list[tuple[np.ndarray, np.ndarray, np.ndarray]], log_volume: np.ndarray, nullity: np.ndarray
+) -> Iterator[TangentMaps]:
+    """Yield each arc's maps, given for each round the arcs that moved, their matrices and the matrices' log norms."""
+    owner, all_matrices, log_norms = map(np.concatenate, zip(*accepted))
+    order = np.argsort(owner, kind="stable")
+    for arc, rows in enumerate(np.split(order, np.cumsum(np.bincount(owner))[:-1])):
+        yield TangentMaps(all_matrices[rows], log_norms[rows], log_volume[arc], nullity[arc])
 
 
 def _maps_of_group(equations: Equations, settings: Settings, arcs: Arcs) -> Iterator[TangentMaps]:
@@ -85,6 +129,7 @@ def _maps_of_group(equations: Equations, settings: Settings, arcs: Arcs) -> Iter
     length = np.full(count, FIRST_INTERVAL)
     kept = np.full(count, states)  # the number of directions that have not been given up
     log_volume = np.zeros(count)
+    nullity = np.zeros(count, int)
     accepted = []
     at = np.arange(count)
     while at.size:
@@ -97,13 +142,15 @@ def _maps_of_group(equations: Equations, settings: Settings, arcs: Arcs) -> Iter
         norm = np.maximum(singular[:, 0], 1.0)
         relative = singular / norm[:, None]
 
+        is_singular = volume == -np.inf
+        kept[at] = np.minimum(kept[at], states - is_singular)
         is_shortest = tried <= 1 / MAX_INTERVALS
         kept[at] = np.where(is_shortest, np.minimum(kept[at], (relative > RESOLUTION).sum(axis=1)), kept[at])
         smallest = np.where(np.arange(states) < kept[at, None], relative, 1.0).min(axis=1)
         allowed = np.where(kept[at] == states, RESOLUTION, RESOLUTION_BESIDE_LOST)
         spread = np.abs(np.log(smallest) / np.log(allowed))
         mismatch = np.where(kept[at] == states, np.abs(np.log(singular).sum(axis=1) - volume), 0.0)
-        is_sound = np.isfinite(volume) & (mismatch < VOLUME_MISMATCH)
+        is_sound = (volume < np.inf) & (mismatch < VOLUME_MISMATCH)
         moves = is_shortest | (is_sound & (spread < 1))
         factor = np.where(is_sound, np.clip(SAFETY / (spread + NONZERO), *LENGTH_FACTORS), LENGTH_FACTORS[0])
         length[at] = np.maximum(tried * factor, 1 / MAX_INTERVALS)
@@ -113,12 +160,10 @@ def _maps_of_group(equations: Equations, settings: Settings, arcs: Arcs) -> Iter
         u[moved] = end[moves]
         done[moved] += tried[moves]
         log_volume[moved] += volume[moves]
+        zeros = is_singular * np.maximum((relative < ANNIHILATED).sum(axis=1), 1)
+        nullity[moved] = np.maximum(nullity[moved], zeros[moves])
         at = at[~(moves & (is_last | np.isnan(volume)))]
-
-    owner, all_matrices, log_norms = map(np.concatenate, zip(*accepted))
-    order = np.argsort(owner, kind="stable")
-    for arc, rows in enumerate(np.split(order, np.cumsum(np.bincount(owner))[:-1])):
-        yield TangentMaps(all_matrices[rows], log_norms[rows], log_volume[arc])
+    return _by_arc(accepted, log_volume, nullity)
 
 
 def _linearised_flow(equations: Equations, settings: Settings, arcs: Arcs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -141,7 +186,7 @@ def _misses_a_jump(
 ) -> np.ndarray:
     """Return whether a forward and a backward difference agree with each other, but not with the matrix.
 
-    That happens where a rate jumps as a state crosses a threshold, since the tangent equations lack the jump's term.
+    That happens where a rate jumps at a switch that the engine has not found, so that the tangents lack its term.
     The curvature of the flow and the solver's noise move the two differences apart, so they raise no false alarm.
     """
     direction = generic_vector(arcs.u.shape[1])

@@ -1,5 +1,6 @@
-"""Show a model as an HTML table in a notebook."""
+"""Describe a model's jumps in words, and show the model as an HTML table in a notebook."""
 
+import contextlib
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 MAX_ROWS = 40
 # At most this many times of an event are listed, so that they fit on a line.
 MAX_TIMES = 8
+# Formulas take too long to derive, and too much room, for a model with more states.
+MAX_STATES_WITH_FORMULAS = 12
 
 
 def _formatted(values: dict[str, Any]) -> dict[str, str]:
@@ -30,7 +33,7 @@ def event_timings(model: "Model") -> list[str]:
         if callable(event.at):
             times = "times that depend on the parameters"
         else:
-            entries = event.at if isinstance(event.at, list | tuple) else [event.at]
+            entries: Any = event.at if isinstance(event.at, list | tuple) else [event.at]
             words = [
                 f"{each}" if isinstance(entry, str) else f"{each:g}" for entry in entries for each in np.ravel(entry)
             ]
@@ -43,6 +46,42 @@ def extinction_thresholds(model: "Model") -> dict[str, float]:
     """Return the extinction threshold of each state that has one."""
     thresholds = thresholds_by_state(model.extinct_below, model.states)
     return {name: float(value) for name, value in zip(model.states, thresholds) if value}
+
+
+def jump_attributes(model: "Model") -> dict[str, int]:
+    """Return the attributes of a result from which a figure knows that the model is a map, or that its states jump."""
+    flags = {"discrete": model.discrete, "has_events": bool(model.events or extinction_thresholds(model))}
+    return {name: 1 for name, holds in flags.items() if holds}  # netCDF has no Booleans
+
+
+def _formulas(model: "Model") -> list[tuple[str, list[str]]]:
+    """Return words and the formulas that follow them, for a map's equations or for each event."""
+    from ecoexplore.model.display_formulas import as_sympy
+    from ecoexplore.model.expressions.system import system_of
+
+    system = system_of(model)
+    if model.discrete:
+        next_states = as_sympy(system, list(system.rates.values()))
+        return [("", [f"{name}(t + 1) = {value}"]) for name, value in zip(model.states, next_states)]
+    lines = []
+    for number, (event, timing) in enumerate(zip(system.events, event_timings(model)), 1):
+        if event.when is not None:
+            timing = f"when {as_sympy(system, [event.when])[0]} rises through zero"
+        values = as_sympy(system, list(event.action.values()))
+        lines.append((f"Event {number}, {timing}:", [f"{name} ← {value}" for name, value in zip(event.action, values)]))
+    return lines
+
+
+def _jump_lines(model: "Model") -> list[tuple[str, list[str]]]:
+    """Return the lines on what jumps. A large model, or one with no formulas, gets only words."""
+    lines: list[tuple[str, list[str]]] = [
+        (f"Event {k}, {words}", []) for k, words in enumerate(event_timings(model), 1)
+    ]
+    if (model.discrete or model.events) and len(model.states) <= MAX_STATES_WITH_FORMULAS:
+        with contextlib.suppress(ValueError):
+            lines = _formulas(model)
+    thresholds = [f"{name} {value:g}" for name, value in extinction_thresholds(model).items()]
+    return lines + ([("Extinct below:", thresholds)] if thresholds else [])
 
 
 def model_html(model: "Model") -> str:
@@ -61,4 +100,7 @@ def model_html(model: "Model") -> str:
         for name, (low, high, scale) in model.ranges.items()
     }
     template = jinja2.Template(markup, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    return template.render(model=model, groups=groups, descriptions=model.descriptions, ranges=ranges, limit=MAX_ROWS)
+    jumps = _jump_lines(model)
+    return template.render(
+        model=model, jumps=jumps, groups=groups, descriptions=model.descriptions, ranges=ranges, limit=MAX_ROWS
+    )

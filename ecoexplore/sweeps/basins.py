@@ -14,6 +14,7 @@ from ecoexplore.execution.checkpointed_tasks import CheckpointedTasks
 from ecoexplore.execution.run_grid import run_with_checkpoints
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model
+from ecoexplore.model.display import jump_attributes
 from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
 from ecoexplore.results.datasets import Variables, dataset, label_variables
@@ -93,7 +94,7 @@ def basins(
         - `basin_fraction`, `basin_fraction_low`, `basin_fraction_high`: The fraction of the grid that reaches the
           attractor, and its 95% confidence interval.
         - `basin_distance`: The Euclidean distance from the attractor to the nearest grid point in another basin.
-        - `orbit` (`sample`, `state`): Points on the attractor, padded with NaN.
+        - `orbit` (`sample`, `state`): Points on the attractor, padded with NaN. A map's cycle has each iterate once.
         - `kind`: The `Kind` of attractor, such as an equilibrium, a cycle or chaos. It is 0 where the run is undecided.
         - `status`: The `Status` of the run, which says why an undecided run has no answer.
         - `attracting`: Whether nearby initial conditions reach the same set. It is False at a saddle.
@@ -176,7 +177,7 @@ def _basin_map(plan: GridPlan, settings: Settings, checkpointed: CheckpointedTas
         "boundary_entropy": xr.Variable((), boundary_entropy, {"long_name": "boundary basin entropy"}),
     }
     result = dataset(plan, "basins", settings.record(), variables)
-    result = result.assign_coords(attractor=np.arange(1, len(found) + 1))
+    result = result.assign_coords(attractor=np.arange(1, len(found) + 1)).assign_attrs(jump_attributes(model))
     if search.finished.all():
         return result
     computed = np.empty(plan.size, bool)
@@ -212,7 +213,7 @@ def _orbits(cell: Cells, found: AttractorTable) -> np.ndarray:
     p = cell.p[found.cell]
     points = list(sample_attractors(cell.equations, p, labels, cell.settings))
     is_autonomous = attractor_periods(cell.equations, labels, p) == np.inf
-    for row in np.flatnonzero((labels.kind == Kind.cycle) & is_autonomous):
+    for row in np.flatnonzero((labels.kind == Kind.cycle) & is_autonomous & (not cell.equations.discrete)):
         points[row] = np.vstack([points[row], points[row][:1]])  # so that the drawn curve is closed
     orbits = np.full((len(found), max(map(len, points), default=1), len(cell.scale)), np.nan)
     for row in np.flatnonzero(labels.kind != Kind.unbounded):

@@ -66,8 +66,11 @@ def lyapunov_spectrum(
     the forcing is no state, so it has no exponent, but it does count in the dimension.
 
     The exponents are NaN for a run that is undecided, heteroclinic or unbounded. If several directions contract too
-    fast to be followed, as in a very stiff model, theirs are NaN. All are NaN if a rate jumps as a state crosses a
-    threshold on the attractor, since the tangent equations do not hold there.
+    fast to be followed, as in a very stiff model, theirs are NaN.
+
+    The exponents take in every jump. A direction that a jump or sliding annihilates has -inf, as the one across the
+    surface does at a pseudo-equilibrium. Those of a map count steps: a fixed point has log |μ| for each multiplier μ,
+    and there is no direction of the flow.
 
     Args:
         model: The model to study.
@@ -96,8 +99,10 @@ def lyapunov_spectrum(
         - `exponent`, `exponent_error` (`mode`): The exponents, largest first, and their standard errors. On a cycle the
           error is an estimate of the numerical one, and at an equilibrium it is 0.
         - `dimension`, `dimension_error`: The Kaplan–Yorke dimension and its standard error. It is exactly 0, 1 and 2
-          for an equilibrium, a cycle and a torus. Extinct states, conserved totals and accumulators add nothing to it.
-        - `divergence`: The mean trace of the Jacobian on the attractor, which is the sum of the exponents.
+          for an equilibrium, a cycle and a torus, and for a map 0, 0 and 1. Extinct states, conserved totals and
+          accumulators add nothing to it.
+        - `divergence`: The mean trace of the Jacobian on the attractor, which is the sum of the exponents. Each jump,
+          or step of a map, adds log |det| of its own Jacobian.
         - `averaging_time`: The time over which the exponents of a torus or of chaos were averaged.
         - `regime`, `kind`, `attracting`, `survives` (`state`): The labels, as in `sweep`.
         - `status`: The `Status` of the run. If the run has a `kind`, `out_of_budget` means that directions were lost or

@@ -5,10 +5,12 @@ import functools
 import numpy as np
 import xarray as xr
 
+from ecoexplore.attractors.evidence.decision import ORBIT_ERROR
 from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.engine.limits import NONZERO
 from ecoexplore.engine.observers.latest_turns import latest_turns
+from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.settings import Settings, checked_settings
 from ecoexplore.execution.chunks import map_runs
 from ecoexplore.execution.grid_job import GridJob, Workers
@@ -16,6 +18,7 @@ from ecoexplore.execution.progress import Advance
 from ecoexplore.execution.run_grid import cell_bytes, run_grid
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model
+from ecoexplore.model.display import jump_attributes
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
@@ -57,6 +60,9 @@ def peaks(
     period, chaos and tori give up to 128 maxima, and a state that is constant gives its one value. Any other outcome
     gives none. `plot.orbit_diagram` draws the result.
 
+    The value just before a jump down, or just after a jump up, can be a maximum. For a map the result holds the
+    iterates, and not only their maxima: all the points of a cycle, or 128 in a row.
+
     Args:
         model: The model to study.
         grid: The values of each parameter, or of each state's initial condition, that varies, as one-dimensional
@@ -80,7 +86,7 @@ def peaks(
         A Dataset with one dimension for each entry of `grid`. Any further dimension is given in brackets, and the
         coordinates `state` and `observable` hold the model's names.
 
-        - `peak_height` (`peak`, `state`): The maxima from the latest to the earliest, and then NaN.
+        - `peak_height` (`peak`, `state`): The maxima or the iterates, from the latest to the earliest, and then NaN.
         - `kind`: The `Kind` of attractor, such as an equilibrium, a cycle or chaos. It is 0 where the run is undecided.
         - `status`: The `Status` of the run, which says why an undecided run has no answer.
         - `attracting`: Whether nearby initial conditions reach the same set. It is False at a saddle.
@@ -120,6 +126,7 @@ def peaks(
         size,
         computes_whole_tile=True,
         labels_runs=True,
+        attrs=jump_attributes(model),
     )
     return run_grid(plan, job, options)
 
@@ -138,7 +145,8 @@ def _variables(settings: Settings, part: GridPlan, workers: Workers) -> Variable
     # A run holds its maxima and its minima, as they are collected and again in their order.
     heights = map_runs(measure, (labels, p), equations, workers.executor, advance_by_half, 4 * PEAKS * states)
     heights = heights.reshape(*part.shape, PEAKS, states)
-    peak_height = xr.Variable((*part.dims, "peak", "state"), heights, {"long_name": "peak"})
+    long_name = "iterate" if equations.discrete else "peak"
+    peak_height = xr.Variable((*part.dims, "peak", "state"), heights, {"long_name": long_name})
     return label_variables(labels, part.dims, part.shape) | {"peak_height": peak_height}
 
 
@@ -148,11 +156,22 @@ def _peak_heights(
     """Return the maxima (runs, PEAKS, states) on the attractors with those labels, padded with NaN."""
     heights = np.full((len(labels), PEAKS, len(equations.states)), np.nan)
     oscillates = np.isin(labels.kind, (Kind.cycle, Kind.torus, Kind.chaos))
-    heights[oscillates] = _maxima(equations, settings, labels[oscillates], p[oscillates])
+    measure = _iterates if equations.discrete else _maxima
+    heights[oscillates] = measure(equations, settings, labels[oscillates], p[oscillates])
     # A state that is constant gets its one value, so that its branch goes on in a diagram.
     is_constant = np.isnan(heights[:, 0]) & (oscillates | (labels.kind == Kind.equilibrium))[:, None]
     heights[:, 0] = np.where(is_constant, labels.maximum, heights[:, 0])
     return heights
+
+
+def _iterates(equations: Equations, settings: Settings, labels: Labels, p: np.ndarray) -> np.ndarray:
+    """Return a map's iterates from the `location` of each attractor, latest first. A constant state has none."""
+    steps = np.arange(PEAKS, dtype=float)
+    y = save_at(equations, p, labels.location, steps, settings, labels.log_location, resumes=True)[0]
+    count = np.fmin(labels.period, PEAKS).astype(int)  # Only a cycle has a period.
+    step = (count[:, None] - 1 - np.arange(PEAKS))[..., None]
+    varies = labels.maximum - labels.minimum > ORBIT_ERROR * np.maximum(labels.maximum, -labels.minimum)
+    return np.where((step >= 0) & varies[:, None], np.take_along_axis(y, step, axis=1), np.nan)
 
 
 def _maxima(equations: Equations, settings: Settings, labels: Labels, p: np.ndarray) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 An equilibrium has the real parts of its eigenvalues. A cycle has its Floquet exponents, and so has an equilibrium whose
 Jacobian varies with the forcing. On a torus or in chaos the exponents are time averages. Any other run has none.
+
+A map's fixed point has the logarithms of its multipliers' moduli. A pseudo-equilibrium has the eigenvalues of the flow
+along its surface, and -∞ across it.
 """
 
 import itertools
@@ -20,13 +23,25 @@ from ecoexplore.attractors.spectrum.exponents import (
     periodic_growth,
     stays_chaotic,
 )
-from ecoexplore.attractors.spectrum.orbits import Orbits, aperiodic_arc_duration, arcs_along, with_settled_invaders
+from ecoexplore.attractors.spectrum.orbits import (
+    Orbits,
+    aperiodic_arc_duration,
+    arcs_along,
+    reaches_exact_zero,
+    with_settled_invaders,
+)
 from ecoexplore.dynamics.accumulators import accumulators, reduction
 from ecoexplore.dynamics.conservation import conserved_totals, projector_onto_totals, projector_rank
+from ecoexplore.dynamics.sliding import sliding_equations, without_relaxation
 from ecoexplore.dynamics.spectra import sorted_eigenvalues
 from ecoexplore.dynamics.tangent_maps import MAX_FLOATS, tangent_maps
 from ecoexplore.engine.batch import Batch
+from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.forcing.switching import times_in_a_period
+from ecoexplore.engine.integrator.state import expected_size
+from ecoexplore.engine.jumps.guards import are_timed, sliding_surface
+from ecoexplore.engine.jumps.surfaces import surfaces_of
+from ecoexplore.engine.limits import ROUNDING
 from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.vector_field import declared_periods, flushed, just_inside, linearised, linearised_near_face
 from ecoexplore.model.equations import Equations
@@ -42,6 +57,8 @@ ARCS_IN_PERIOD = 16  # enough to fill the vector lanes with a single cycle
 ARCS_IN_BATCH = 8
 # The dimension of each regular attractor. That of a forced one includes the phase of the forcing.
 DIMENSIONS = {Kind.equilibrium: 0, Kind.cycle: 1, Kind.torus: 2}
+# A map has no direction of the flow.
+MAP_DIMENSIONS = {Kind.equilibrium: 0, Kind.cycle: 0, Kind.torus: 1}
 
 
 @dataclass
@@ -89,43 +106,78 @@ def _spectra(
     """Return the spectra, with their exponents in no order, for a model that has no accumulator."""
     spectra = Spectra.blank(*y.shape)
     spectra.status[:] = labels.status
+    # A state that is emptied has no logarithm, so such an orbit is followed in the states themselves.
+    needs_real_domain = reaches_exact_zero(equations, settings, labels, p)
+    if needs_real_domain.any():
+        at = np.flatnonzero(needs_real_domain)
+        real = equations.remembered("real domain", lambda: Equations(equations.source._replace(domain="real")))
+        spectra[at] = _spectra(real, settings, labels[at], p[at], y[at], arcs_in_batch)
+        at = np.flatnonzero(~needs_real_domain)
+        spectra[at] = _spectra(equations, settings, labels[at], p[at], y[at], arcs_in_batch)
+        return spectra
     is_periodic = labels.kind == Kind.cycle
-    at = np.flatnonzero(labels.kind == Kind.equilibrium)
-    if at.size:
-        spectra[at] = _at_equilibria(equations, labels.location[at], p[at])
-        is_periodic[at] = _jacobian_varies(equations, labels.location[at], p[at])
+    equilibria = np.flatnonzero(labels.kind == Kind.equilibrium)
+    if equilibria.size:
+        surfaces = _surfaces_of_equilibria(equations, labels.location[equilibria], p[equilibria], y[equilibria])
+        for surface in np.unique(surfaces).tolist():
+            at = equilibria[surfaces == surface]
+            spectra[at] = _at_equilibria(equations, labels.location[at], p[at], surface)
+        is_periodic[equilibria] = _jacobian_varies(equations, labels.location[equilibria], p[equilibria])
     is_aperiodic = np.isin(labels.kind, (Kind.torus, Kind.chaos))
     for periodic in (True, False):
         rows = np.flatnonzero(is_periodic if periodic else is_aperiodic)
-        count = ARCS_IN_PERIOD if periodic else (BATCHES + 1) * arcs_in_batch
+        count = (1 if equations.discrete else ARCS_IN_PERIOD) if periodic else (BATCHES + 1) * arcs_in_batch
         size = max(MAX_FLOATS // (count * (p.shape[1] + 4 * y.shape[1])), 1)  # An arc holds about four points.
         for first in range(0, len(rows), size):
             at = rows[first : first + size]
             orbits = Orbits.of(equations, labels[at], p[at], y[at])
             spectra[at] = _along_orbits(equations, settings, orbits, labels[at], count, periodic)
-    for kind, dimension in DIMENSIONS.items():
+    for kind, dimension in (MAP_DIMENSIONS if equations.discrete else DIMENSIONS).items():
         spectra.dimension[labels.kind == kind] = dimension
         spectra.dimension_error[labels.kind == kind] = 0.0
     return spectra
 
 
-def _at_equilibria(equations: Equations, location: np.ndarray, p: np.ndarray) -> Spectra:
-    """Return the real parts of the eigenvalues. On a face, the Jacobian is the limit from inside the domain."""
+def _surfaces_of_equilibria(equations: Equations, location: np.ndarray, p: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the switching surface on which each pseudo-equilibrium lies, and -1 for any other equilibrium."""
+    if not surfaces_of(equations):
+        return np.full(len(p), -1)
+    point = just_inside(equations, location)
+    size = point if equations.positive else np.abs(point) + expected_size(equations, y, p, np.zeros(len(p)))
+    return sliding_surface(equations, point, p, size)
+
+
+def _at_equilibria(equations: Equations, location: np.ndarray, p: np.ndarray, surface: int) -> Spectra:
+    """Return the growth rates of the modes. On a face, the Jacobian is the limit from inside the domain.
+
+    The equilibria are those of the flow along a `surface`, unless that is -1.
+    """
     absent = (location == 0) & equations.positive
-    jacobian = linearised_near_face(equations, just_inside(equations, location), p, absent)[1]
+    point = just_inside(equations, location)
+    smooth = equations if surface < 0 else sliding_equations(equations, surface)
+    jacobian = linearised_near_face(smooth, point, p, absent)[1]
     jacobian = np.where(absent[:, None] | absent[..., None], flushed(jacobian), jacobian)
     pattern = np.unique((jacobian != 0).reshape(len(p), -1), axis=0, return_inverse=True)[1].ravel()
     spectra = Spectra.blank(*location.shape)
-    spectra.exponent = sorted_eigenvalues(jacobian, pattern).real
+    eigenvalues = sorted_eigenvalues(jacobian, pattern)
+    if surface >= 0:
+        eigenvalues = without_relaxation(equations, surface, eigenvalues, point, p)
+    spectra.exponent = evolution_of(equations).growth_rates(eigenvalues)
+    if equations.discrete:
+        spectra.exponent[np.abs(1 + eigenvalues) <= ROUNDING] = -np.inf
     spectra.exponent_error = np.where(np.isnan(spectra.exponent), np.nan, 0.0)
-    spectra.divergence = np.einsum("mii->m", jacobian)
+    has_trace = surface < 0 and not equations.discrete
+    spectra.divergence = np.einsum("mii->m", jacobian) if has_trace else spectra.exponent.sum(axis=1)
     spectra.status[:] = np.where(np.isnan(spectra.exponent).any(axis=1), Status.not_finite, Status.ok)
     return spectra
 
 
 def _jacobian_varies(equations: Equations, location: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """Return whether the Jacobian at each equilibrium depends on time, as it does without a seasonal disease."""
-    varies = np.zeros(len(p), bool)
+    """Return whether the Jacobian at each equilibrium depends on time, as it does without a seasonal disease.
+
+    An event at set times counts too, since it changes a disturbance even where it leaves the equilibrium alone.
+    """
+    varies = np.full(len(p), are_timed(equations).any())
     if equations.forced:
         point = just_inside(equations, location)
         first = flushed(linearised(equations, point, p)[1])
@@ -146,9 +198,9 @@ def _along_orbits(
     else:
         duration = aperiodic_arc_duration(equations, settings, orbits, labels)
         time = duration * count * BATCHES / (BATCHES + 1)
-    is_forced = attractor_periods(equations, labels, orbits.p) < np.inf
+    is_forced = (attractor_periods(equations, labels, orbits.p) < np.inf) & (not equations.discrete)
     totals = _totals_of_present_states(equations, orbits, labels)
-    zeros = _known_zeros(labels, is_forced, totals)
+    zeros = _known_zeros(labels, is_forced | equations.discrete, totals)
     arcs, drift = arcs_along(equations, settings, orbits, duration, count)
     all_maps = tangent_maps(equations, settings, arcs)
 
@@ -185,11 +237,12 @@ def _totals_of_present_states(equations: Equations, orbits: Orbits, labels: Labe
     return projector_rank(projector_onto_totals(weights * ~orbits.absent[:, None]))
 
 
-def _known_zeros(labels: Labels, is_forced: np.ndarray, totals: np.ndarray) -> np.ndarray:
+def _known_zeros(labels: Labels, is_clocked: np.ndarray, totals: np.ndarray) -> np.ndarray:
     """Return how many exponents of each run must be zero.
 
     There is one for each conserved total, and one for each phase that can be shifted. A cycle has one phase and a torus
-    two, while chaos has the shift along the flow. Forcing fixes one of them. A continuous family has one zero more.
+    two, while chaos has the shift along the flow. Forcing fixes one of them, and so does discrete time. A
+    continuous family has one zero more.
     """
-    phases = np.where(labels.kind == Kind.torus, 2, 1) - is_forced
+    phases = np.where(labels.kind == Kind.torus, 2, 1) - is_clocked
     return totals + np.where(labels.kind == Kind.equilibrium, 0, phases + labels.neutral)

@@ -6,7 +6,8 @@ changes no exponent of a state that stays away from zero. For an absent block, t
 which gives the exponents of the states themselves.
 
 Two exact facts are then used. Some exponents are known to be zero, and the estimates nearest to zero are replaced. The
-sum of all is the mean divergence, which gives the last direction even if it contracts too fast to be followed.
+sum of all is the mean divergence, which gives the last direction even if it contracts too fast to be followed. A
+direction that a jump or sliding annihilates has the exponent -∞, and the sum then says nothing of the others.
 """
 
 from collections.abc import Sequence
@@ -39,6 +40,7 @@ class Growth(NamedTuple):
     drift: np.ndarray  # (batches, directions): what is added for the absent states
     log_volume: np.ndarray  # (batches,): the integral of the divergence, which the tangents' growth must add up to
     absent: np.ndarray  # (directions,)
+    nullity: int  # the number of directions that are known to be annihilated
 
 
 class Exponents(NamedTuple):
@@ -62,7 +64,8 @@ def periodic_growth(maps: Sequence[TangentMaps], drift: np.ndarray, absent: np.n
         factors = np.concatenate([matrices[:, block[:, None], block], closing[None]])
         tangents[block] = log_multipliers(factors) + log_norm + excess
         gain[block] = gain[block].mean()
-    return Growth(tangents[None], gain[None], np.array([sum(arc.log_volume for arc in maps)]), absent)
+    log_volume = np.array([sum(arc.log_volume for arc in maps)])
+    return Growth(tangents[None], gain[None], log_volume, absent, max(arc.nullity for arc in maps))
 
 
 def aperiodic_growth(maps: Sequence[TangentMaps], drift: np.ndarray, absent: np.ndarray) -> Growth:
@@ -77,7 +80,8 @@ def aperiodic_growth(maps: Sequence[TangentMaps], drift: np.ndarray, absent: np.
     intervals = np.reshape([len(arc.matrices) for arc in maps], (BATCHES + 1, -1)).sum(axis=1)
     tangents = np.add.reduceat(tangents, intervals.cumsum() - intervals)
     log_volume = np.reshape([arc.log_volume for arc in maps], (BATCHES + 1, -1)).sum(axis=1)
-    return Growth(tangents[1:], drift[1:], log_volume[1:], absent)
+    nullity = max(arc.nullity for arc in maps[len(maps) // (BATCHES + 1) :])
+    return Growth(tangents[1:], drift[1:], log_volume[1:], absent, nullity)
 
 
 def _blocks(matrices: np.ndarray, absent: np.ndarray) -> list[np.ndarray]:
@@ -98,7 +102,10 @@ def exponents_of(growth: Growth, zeros: int, relative_error: float) -> Exponents
     is_periodic = len(tangents) == 1
     numerical_error = 0.0 if is_lost.any() else abs(total.sum() - growth.log_volume.sum())
     last = np.argmin(total)  # This is the first NaN, if there is one.
-    if is_lost.sum() <= 1:
+    if is_lost.sum() < growth.nullity:
+        return None
+    is_annihilated = is_lost & (np.cumsum(is_lost) > is_lost.sum() - growth.nullity)
+    if is_lost.sum() <= 1 and not growth.nullity:
         tangents[:, last] = growth.log_volume - np.delete(tangents, last, axis=1).sum(axis=1)
         total = tangents.sum(axis=0)
 
@@ -115,7 +122,7 @@ def exponents_of(growth: Growth, zeros: int, relative_error: float) -> Exponents
     tangents = np.where(is_zero, 0.0, tangents + growth.drift)
     numerical = numerical_error + relative_error * (1 + np.abs(tangents.sum(axis=0)))
     error = np.where(is_zero, 0.0, np.hypot(_standard_error(tangents), numerical))
-    return Exponents(tangents, error)
+    return Exponents(np.where(is_annihilated, -np.inf, tangents), np.where(is_annihilated, 0.0, error))
 
 
 def _standard_error(batches: np.ndarray) -> np.ndarray:
@@ -138,8 +145,10 @@ def kaplan_yorke(growth: np.ndarray) -> tuple[float, float]:
     """
     growth = growth[:, np.argsort(-growth.sum(axis=0))]
     total = growth.sum(axis=0)
+    if np.isnan(total).any():  # A lost direction comes before those that are annihilated.
+        total[total == -np.inf] = np.nan
     whole = int((total.cumsum() >= 0).sum())
-    if whole == len(total):
+    if whole == len(total) or total[whole] == -np.inf:
         return whole, 0.0
     fraction = total[:whole].sum() / -total[whole]
     change = (growth[:, :whole].sum(axis=1) + fraction * growth[:, whole]) / -total[whole]

@@ -15,8 +15,11 @@ from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.dynamics.invasion import RARE
 from ecoexplore.dynamics.tangent_maps import Arcs
 from ecoexplore.engine.batch import Batch, row_max
+from ecoexplore.engine.integrator.coordinates import ABSENT
 from ecoexplore.engine.integrator.state import expected_size
-from ecoexplore.engine.observers.flow_map import flow_map
+from ecoexplore.engine.observers.flow_map import STEP_LIMIT, flow_map
+from ecoexplore.engine.observers.latest_turns import latest_turns
+from ecoexplore.engine.observers.measure_orbit import DEFAULT_PROMINENCE
 from ecoexplore.engine.settings import Settings
 from ecoexplore.model.equations import Equations
 
@@ -24,6 +27,10 @@ from ecoexplore.model.equations import Equations
 LYAPUNOV_TIMES_IN_ARC = 8.0
 # An arc of any aperiodic orbit takes at most about this many steps, which bounds the cost of weak chaos and of tori.
 STEPS_IN_ARC = 600
+# A map's arc has at most this many steps. Its only error is rounding, so it may last twice as many Lyapunov times.
+MAP_STEPS_IN_ARC = 64
+# An exact zero is sought among this many turning points, which are those of many loops.
+TURNS = 256
 # A real state whose range is below this fraction of its size is constant, so its range cannot be its unit.
 LEAST_RANGE = 1e-6
 
@@ -55,12 +62,35 @@ class Orbits(Batch):
         return np.where(self.absent, u - commonest + RARE, u)
 
 
+def is_emptied(equations: Equations, labels: Labels) -> np.ndarray:
+    """Return the states (attractors, states) that survive a model's jumps, but reach zero or underflow on the way."""
+    can_be_emptied = equations.positive and (equations.has_events or equations.discrete)
+    return labels.survives & (labels.minimum == 0) & can_be_emptied
+
+
+def reaches_exact_zero(equations: Equations, settings: Settings, labels: Labels, p: np.ndarray) -> np.ndarray:
+    """Return on which attractors a survivor is exactly zero at times. Its logarithm tells that from a deep dip."""
+    emptied = is_emptied(equations, labels)
+    found = (emptied & (labels.log_location == -np.inf)).any(axis=1)
+    at = np.flatnonzero(emptied.any(axis=1) & ~found & np.isin(labels.kind, (Kind.cycle, Kind.torus, Kind.chaos)))
+    if at.size:
+        duration = np.where(labels.kind == Kind.cycle, 2 * labels.period, labels.elapsed)[at]
+        limit = np.full(len(at), STEP_LIMIT * settings.effort)
+        prominence = np.full(emptied[at].shape, DEFAULT_PROMINENCE)
+        u = labels.log_location[at]
+        turns = latest_turns(equations, u, p[at], duration, settings, limit=limit, prominence=prominence, count=TURNS)
+        found[at] = ((turns.values <= ABSENT) & emptied[at, None]).any(axis=(1, 2))
+    return found
+
+
 def aperiodic_arc_duration(equations: Equations, settings: Settings, orbits: Orbits, labels: Labels) -> np.ndarray:
     """Return how long an arc of each torus or chaotic attractor lasts.
 
     The classifier's mean step gives a first guess. That includes the transient, so a trial arc corrects it.
     """
     longest = np.where(labels.kind == Kind.chaos, LYAPUNOV_TIMES_IN_ARC / labels.lyapunov, np.inf)
+    if equations.discrete:
+        return np.clip(np.floor(2 * longest), 1, MAP_STEPS_IN_ARC)
     guess = np.minimum(STEPS_IN_ARC * labels.elapsed / labels.steps, longest)
     steps = flow_map(equations, orbits.u, orbits.p, guess, settings, log=True).steps
     return np.minimum(guess * STEPS_IN_ARC / np.maximum(steps, 1), longest)

@@ -2,7 +2,8 @@
 
 Newton's method can find a stable equilibrium however small its basin of attraction is. It solves the system of
 `dynamics/steady_state.py` with every state free, so a root may lie on any face. The roots only suggest where to start
-runs: the classifier decides what is an attractor.
+runs: the classifier decides what is an attractor. So it does no harm that they ignore events, and a pseudo-equilibrium,
+which is no root, is left to the other initial conditions.
 """
 
 from typing import NamedTuple

@@ -31,6 +31,10 @@ ON_CYCLE = 0.01
 # With the third neighbour, samples of one attractor give about 0.75, and separate attractors nearly 0.
 OVERLAP = 0.3
 NEIGHBOUR = 3
+# Near a resonance, a run on a map's invariant circle fills only some dashes of it, and another run other ones. Two such
+# clouds are one if their measures agree to the first fraction of the ranges, and they meet to the second of the size.
+CIRCLE_TOLERANCE = 0.02
+CIRCLE_GAP = 0.05
 # Only one point in this many is tested for overlap, to save time.
 OVERLAP_STRIDE = 4
 
@@ -199,8 +203,7 @@ def _same_cycle(cells: Cells, runs: AttractorTable, i: np.ndarray, known: Attrac
         z = samples.coordinates(which, a.location[i[at]], a.log_location[i[at]])
         same[at] = samples.distance(which, z, upper_bound=False) <= ON_CYCLE * samples.size[which]
         # There are no samples where a state is below the smallest float, so there the first condition must do.
-        underflows = b.survives[j[at]] & (low[at] < np.finfo(float).tiny) & ~cells.accumulating
-        same[at] |= underflows.any(axis=1) & cells.equations.positive
+        same[at] |= (samples.is_logarithmic[which] & (low[at] < np.finfo(float).tiny)).any(axis=1)
     return same
 
 
@@ -225,6 +228,10 @@ def _same_cloud(cells: Cells, runs: AttractorTable, i: np.ndarray, known: Attrac
     new = runs.samples(cells, run_rows)
     old = known.samples(cells, known_rows)
     same = np.zeros(len(i), bool)
+    tolerance = CIRCLE_TOLERANCE * (known.labels.maximum[j] - known.labels.minimum[j])
+    are_like_circles = (runs.labels.kind[i] == Kind.torus) & (known.labels.kind[j] == Kind.torus)
+    are_like_circles &= measures_agree(runs.labels, i, known.labels, j, tolerance, cells.accumulating)
+    gap = np.where(are_like_circles & cells.equations.discrete, CIRCLE_GAP * old.size[old_of_pair], 0.0)
     for old_row, members in groups(old_of_pair):
         old_cloud = old.cloud(old_row)
         for pair in members.tolist():
@@ -233,15 +240,22 @@ def _same_cloud(cells: Cells, runs: AttractorTable, i: np.ndarray, known: Attrac
             if min(len(old_cloud), len(new_cloud)) <= NEIGHBOUR:
                 same[pair] = True  # nearly all samples have underflowed, so nothing tells the two apart
                 continue
+            if (new.is_logarithmic[new_row] != old.is_logarithmic[old_row]).any():  # only one has seen a state emptied
+                y = new.states(new_row, new_cloud)
+                with np.errstate(divide="ignore"):
+                    z = old.coordinates(old_row, y, np.log(y))
+                z = z[np.isfinite(z).all(axis=1)]
+                same[pair] = len(z) > 0 and _lie_among(z, old, old_row)
+                continue
             new_to_old = np.where(old.is_logarithmic[old_row], 1, new.scale[new_row] / old.scale[old_row])
-            new_among_old = _lie_among(new_cloud * new_to_old, old, old_row)
+            new_among_old = _lie_among(new_cloud * new_to_old, old, old_row, gap[pair])
             same[pair] = new_among_old or _lie_among(old_cloud / new_to_old, new, new_row)
     return same
 
 
-def _lie_among(points: np.ndarray, samples: AttractorSamples, row: int) -> bool:
-    """Return whether enough points are as near to some sample as that sample is to its own `NEIGHBOUR`-th neighbour."""
+def _lie_among(points: np.ndarray, samples: AttractorSamples, row: int, gap: float = 0.0) -> bool:
+    """Return whether enough points are as near to a sample as its own `NEIGHBOUR`-th neighbour is, or within `gap`."""
     tree = samples.tree(row)
     distance, nearest = tree.query(points[::OVERLAP_STRIDE])
     spacing = tree.query(tree.data[nearest], [NEIGHBOUR + 1])[0][:, 0]  # the first neighbour is the sample itself
-    return bool(np.mean(distance <= spacing) >= OVERLAP)
+    return bool(np.mean(distance <= np.maximum(spacing, gap)) >= OVERLAP)

@@ -15,7 +15,7 @@ from ecoexplore.engine.grouping import equal_pairs
 from ecoexplore.execution.executors import Executor
 from ecoexplore.execution.tiles import Shape
 from ecoexplore.sweeps.labelling import label_rows
-from ecoexplore.sweeps.multistability.attractor_samples import is_aperiodic
+from ecoexplore.sweeps.multistability.attractor_samples import initial_conditions_on, is_aperiodic
 from ecoexplore.sweeps.multistability.cells import NUDGE, Cells
 from ecoexplore.sweeps.multistability.matching import (
     AttractorTable,
@@ -133,7 +133,9 @@ def seed_from_neighbours(
             return found, np.hstack(links)
 
         rows, cell = _cells_ahead(neighbours, direction[pair[needs_run]], source, found.cell[source], cells_ahead)
-        y = cells.perturbed(cell, found.labels.location[rows], found.labels.survives[rows])
+        seeds = found.labels[rows]
+        y = initial_conditions_on(cells.equations, cells.p[found.cell[rows]], seeds, cells.settings)
+        y = cells.perturbed(cell, y, seeds.survives)
         labels = label_rows(cells.equations, cells.p[cell], y, cells.settings, executor)
         first_new = len(found)
         found, reached = merge_runs(cells, found, cell, labels, is_attractor(labels) & ~is_family(labels))

@@ -7,6 +7,9 @@ to the attractor.
 
 This is our own heuristic, and it is evidence, not proof. A riddled basin, or a border that passes between the probes,
 can give a few runs to the wrong attractor. It never changes an attractor's labels, which come from a full run.
+
+The argument needs nearby runs to have like fates. They need not where the states decide when something jumps: a point
+just beyond a threshold never sets its event off. So such a model has no trapping regions.
 """
 
 import functools
@@ -16,9 +19,11 @@ import numpy as np
 
 from ecoexplore.attractors.classifier import label_runs
 from ecoexplore.attractors.labels import Kind, Labels
+from ecoexplore.attractors.spectrum.orbits import is_emptied
 from ecoexplore.engine import vector_field
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.grouping import equal_pairs
+from ecoexplore.engine.jumps.surfaces import has_state_jumps
 from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.execution.chunks import map_runs
 from ecoexplore.execution.executors import Executor
@@ -65,9 +70,14 @@ class TrappingRegions:
 
     def extend(self, cells: Cells, found: AttractorTable, expected: np.ndarray) -> None:
         """Probe each attractor that enough runs are still `expected` to reach, and add the regions that pass."""
+        if has_state_jumps(cells.equations):
+            return
         states = len(cells.scale)
         fewest_probes = 2 * states  # both ways along each axis
-        new = np.setdiff1d(np.flatnonzero(_repays_probing(found.labels, expected, fewest_probes)), self._probed)
+        is_wanted = _repays_probing(found.labels, expected, fewest_probes)
+        # The neighbourhood of an emptied state would hold runs in which that state is absent for good.
+        is_wanted &= ~is_emptied(cells.equations, found.labels).any(axis=1)
+        new = np.setdiff1d(np.flatnonzero(is_wanted), self._probed)
         if not new.size:
             return
         self._probed = np.union1d(self._probed, new)
@@ -174,7 +184,7 @@ def _probes_fail(
 
     settings = cells.settings._replace(effort=PROBE_EFFORT * cells.settings.effort)
     times = np.stack([np.zeros(len(row)), duration], axis=1)
-    end = save_at(equations, cells.p[cell], y, times, settings)[0][:, -1]
+    end = save_at(equations, cells.p[cell], y, times, settings, resumes=True)[0][:, -1]
     distance = samples.distance(row, samples.coordinates(row, end, np.log(end)), upper_bound=False)
     has_returned = distance <= np.where(samples.is_aperiodic[row], CLOUD_GAP * samples.size[row], radius / 2)
     return ~has_returned | (~is_placed & (phase == 0))
@@ -183,7 +193,8 @@ def _probes_fail(
 def _probe_durations(cells: Cells, found: AttractorTable) -> np.ndarray:
     """Return how long to follow each attractor's probes, or infinity where that is too long.
 
-    For a cycle it is a whole number of turns, and under forcing a whole number of forcing periods.
+    For a cycle it is a whole number of turns, and under forcing a whole number of forcing periods. For a map it
+    is a whole number of steps.
     """
     labels = found.labels
     turns = np.fmax(np.ceil(-LOG_CONTRACTION / np.log(labels.multiplier)), 1)
@@ -191,7 +202,7 @@ def _probe_durations(cells: Cells, found: AttractorTable) -> np.ndarray:
     near_equilibrium = np.where(labels.lyapunov < 0, -LOG_CONTRACTION / labels.lyapunov, np.inf)
     duration = np.where(labels.kind == Kind.cycle, near_cycle, near_equilibrium)
     duration = np.where(is_aperiodic(labels.kind), labels.elapsed * APERIODIC_DURATION, duration)
-    if not cells.equations.forced:
+    if not cells.equations.clocked:
         return duration
     forcing_period = vector_field.declared_periods(cells.equations, cells.p[found.cell])
     return np.maximum(np.rint(duration / forcing_period), 1) * forcing_period
