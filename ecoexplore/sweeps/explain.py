@@ -1,34 +1,21 @@
 """`explain`: the evidence for one run's label, in words.
 
-The classifier hands over the records of the numbers that it compared. This file only puts them into sentences.
+The classifier hands over the records of the numbers that it compared. `explanations/` puts them into sentences.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ecoexplore.attractors.classifier import STEP_BUDGET, label_runs
-from ecoexplore.attractors.evidence.cycle import CycleApproach, FloquetMultipliers
 from ecoexplore.attractors.evidence.decision import Criterion, ExtinctionCriterion
-from ecoexplore.attractors.evidence.equilibrium import Linearisation
-from ecoexplore.attractors.evidence.equilibrium_candidates import EquilibriumApproach
-from ecoexplore.attractors.evidence.extinction import Decline, OrbitInvasionRates
-from ecoexplore.attractors.evidence.heteroclinic import Troughs
-from ecoexplore.attractors.evidence.torus import Recurrence, Rotation
-from ecoexplore.attractors.evidence.unbounded import Leap, RateIncrease
 from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.attractors.labels import Kind, Labels, Status
-from ecoexplore.attractors.leaps import ExtrapolatedTime
-from ecoexplore.attractors.lyapunov import LyapunovEstimate
 from ecoexplore.dynamics.accumulators import accumulators
-from ecoexplore.dynamics.conservation import projector_onto_totals
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.process.placement import worker_placements
 from ecoexplore.engine.process.workers import in_parallel
 from ecoexplore.engine.settings import Settings, checked_settings
-from ecoexplore.engine.vector_field import flushed
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.equations import Equations
@@ -37,13 +24,13 @@ from ecoexplore.options import BackendName, Solver, ValuesByName
 from ecoexplore.results.grids import scattered_plan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.regimes import Outcome
+from ecoexplore.sweeps.explanations.jumps import place_of_failure, sliding
+from ecoexplore.sweeps.explanations.records import Run, describe
 
 # An undecided run is tried again with this many times the effort.
 MORE_EFFORT = 10
 # It is not tried if that effort times the number of states is above this, since it would take minutes.
 MAX_TRIED = 500
-# A longer list of eigenvalues is cut off, so that it fits on about one line.
-MAX_LISTED = 12
 
 CRITERIA = {
     Criterion.STARTS_AT_EQUILIBRIUM: "the initial condition is an equilibrium, to within rounding error",
@@ -91,13 +78,40 @@ ADVICE = {
         "values are meant."
     ),
     Status.step_too_small: (
-        "The steps shrank to nothing, as at a pole of the equations or where a rate flips sign across a jump. "
-        "simulate shows where; smoothing the jump helps."
+        "The steps shrank to nothing, as at a pole of the equations or where a rate flips sign across a jump that is "
+        "not written as a comparison. simulate shows where; smoothing the jump helps."
     ),
     Status.not_periodic: (
         "At these values the rates do not repeat after the model's `period`. Make the period a function of the "
         "parameters."
     ),
+    Status.events_pile_up: (
+        "Events followed each other ever faster, or set each other off without end, so time could not go on. Let each "
+        "action move the states well away from the zero of its condition."
+    ),
+    Status.event_outside_period: (
+        "At these values the time of an event is not finite, or lies outside the model's `period`. Keep it from 0 to "
+        "the period, for example by making it a fraction of the period."
+    ),
+    Status.chatters_at_switch: (
+        "The run crossed a switch, at which its rates jump, ever faster. It could not slide along it, as happens where "
+        "two switches meet. Smooth a switch, for example with tanh."
+    ),
+}
+# These take the place of that advice for a map, or follow it for a model with events.
+ADVICE_FOR_MAPS = {
+    Status.not_finite: (
+        "The next state became NaN, or the period is not a whole number of steps. Look for a division by zero, or a "
+        "root or logarithm of a negative number; simulate shows when it happens."
+    ),
+    Status.left_domain: (
+        "The next value of a state would be negative. Bound it with jnp.maximum(..., 0), or give domain='real' if "
+        "negative values are meant."
+    ),
+}
+ADVICE_FOR_EVENTS = {
+    Status.not_finite: "An event's action may also have returned NaN.",
+    Status.left_domain: "An event may also have taken more than there was: bound its action with jnp.maximum(..., 0).",
 }
 
 
@@ -108,188 +122,22 @@ class Explanation(str):
         return str(self)
 
 
-class _Run(NamedTuple):
-    """One run's labels, without the axis of runs, and the states of the model without its accumulators."""
-
-    labels: Labels
-    states: np.ndarray  # their names
-    is_core: np.ndarray  # which of the whole model's states they are
-
-    def by_state(self, values: np.ndarray, shown: np.ndarray | slice = slice(None)) -> str:
-        """Return the names and values of the `shown` states, as in "x 1, y 0.5"."""
-        return ", ".join(f"{name} {value:.6g}" for name, value in zip(self.states[shown], values[shown]))
-
-
-def _listed(values: np.ndarray) -> str:
-    """Return complex numbers as text, with each conjugate pair written once."""
-    words = [f"{v.real:.6g} ± {v.imag:.6g}i" if v.imag else f"{v.real:.6g}" for v in values if v.imag >= 0]
-    return ", ".join(words[:MAX_LISTED]) + (", ..." if len(words) > MAX_LISTED else "")
-
-
-def _listed_eigenvalues(eigenvalues: np.ndarray) -> str:
-    """Return the eigenvalues that are not NaN as text, with the largest real part first."""
-    eigenvalues = flushed(eigenvalues[~np.isnan(eigenvalues)])
-    return _listed(np.sort_complex(eigenvalues)[::-1])
-
-
-def _count_totals(weights: np.ndarray, present: np.ndarray) -> int:
-    """Return how many independent totals, with the weights `(totals, states)`, involve the states that are present."""
-    return round(np.trace(projector_onto_totals((weights * present)[None])[0]))
-
-
-@functools.singledispatch
-def _describe(record: Batch, run: _Run) -> Iterator[str]:
-    """Yield sentences that give the numbers in one run's record. Each type of record registers its own function."""
-    raise NotImplementedError(f"No description is registered for {type(record).__name__}.")
-
-
-@_describe.register
-def _linearisation(record: Linearisation, run: _Run) -> Iterator[str]:
-    yield f"Newton's method converged to {run.by_state(record.location)}."
-    totals = _count_totals(record.totals, record.live)
-    if totals:
-        yield f"The equations conserve {totals} linear total(s), whose zero eigenvalues are left out."
-    eigenvalues = _listed_eigenvalues(record.eigenvalues)
-    if eigenvalues:
-        yield f"Eigenvalues{'' if record.live.all() else ' among the survivors'}: {eigenvalues}."
-    if not record.live.all():
-        lost = ", ".join(run.states[~record.live])
-        rates = _listed_eigenvalues(record.invasion_eigenvalues)
-        yield f"Invasion rates, the eigenvalues of {lost} when rare: {rates}."
-
-
-@_describe.register
-def _equilibrium_approach(record: EquilibriumApproach, run: _Run) -> Iterator[str]:
-    # There may be no surviving state to approach anything, or the root may be an artefact of rounding.
-    if record.growth == -np.inf or run.labels.kind == Kind.unbounded:
-        return
-    yield (
-        f"The run ended at a relative distance of {record.distance:.2g} from it. Over that distance the Jacobian "
-        f"varies by {record.nonlinearity:.2g}, against a largest real part of {record.growth:.3g}."
-    )
-    if run.labels.criterion in (Criterion.RESTS_AT_NEUTRAL_EQUILIBRIUM, Criterion.RESTS_AT_UNSTABLE_EQUILIBRIUM):
-        yield f"In its last {record.duration:.3g} units of time it moved by a fraction {record.extent:.2g}."
-
-
-@_describe.register
-def _decline(record: Decline, run: _Run) -> Iterator[str]:
-    yield (
-        f"The logarithms of the dying states have fallen by: {run.by_state(record.depth, record.dying)}. Their "
-        f"Jacobian varies by {record.nonlinearity:.2g}, against a largest real part of {flushed(record.growth):.3g}."
-    )
-
-
-@_describe.register
-def _multipliers(record: FloquetMultipliers, run: _Run) -> Iterator[str]:
-    labels = run.labels
-    is_forced = record.forcing_period < np.inf
-    if labels.kind == Kind.equilibrium:
-        yield f"Newton's method converged to {run.by_state(labels.location[run.is_core])}."
-        yield f"The forcing leaves it constant. Its largest Floquet exponent is {labels.lyapunov:.6g}."
-    else:
-        in_forcing_periods = f" ({labels.period / record.forcing_period:.6g} forcing periods)" if is_forced else ""
-        yield f"Shooting closed an orbit whose minimal period is {labels.period:.7g}{in_forcing_periods}."
-        yield f"Peaks in one period: {run.by_state(labels.peaks[run.is_core], labels.survives[run.is_core])}."
-    # The trivial multipliers were recorded as 0, so they are the smallest.
-    trivial = _count_totals(record.totals, record.present) + (0 if is_forced else 1)
-    multipliers = record.multipliers[~np.isnan(record.multipliers)]
-    nontrivial = multipliers[np.argsort(np.abs(multipliers))][trivial:]
-    if nontrivial.size:
-        left_out = f" (leaving out {trivial} that must equal 1)" if trivial else ""
-        yield f"Floquet multipliers{left_out}: {_listed(nontrivial[::-1])}."
-
-
-@_describe.register
-def _invasion_rates(record: OrbitInvasionRates, run: _Run) -> Iterator[str]:
-    rates = np.where(record.of_dying > -np.inf, record.of_dying, record.of_all)
-    if (rates > -np.inf).any():
-        yield f"Invasion rates along it: {run.by_state(rates, rates > -np.inf)}."
-
-
-@_describe.register
-def _cycle_approach(record: CycleApproach, run: _Run) -> Iterator[str]:
-    yield (
-        f"The run came within {record.distance:.2g} of the orbit, as a fraction of its size. There the return map "
-        f"departs from its linear part by {record.remainder:.2g}, and its largest multiplier has the modulus "
-        f"{record.spectral_radius_at_run:.3g}, against {record.spectral_radius:.3g} on the orbit."
-    )
-    if run.labels.criterion == Criterion.STAYS_ON_UNSTABLE_CYCLE:
-        yield f"The run came back to the same point {record.close_returns:.0f} times in its last window."
-
-
-@_describe.register
-def _lyapunov_estimate(record: LyapunovEstimate, run: _Run) -> Iterator[str]:
-    yield f"The largest Lyapunov exponent across the flow is {record.exponent():.4g} ± {record.standard_error():.2g}."
-    yield (
-        f"The logarithm of a small disturbance changed by {record.log_growth:.4g} in {record.time:.4g} units of time: "
-        f"by {record.log_growth_in_last_stretch:.4g} in the last stretch, and {record.log_growth_in_last_quarter:.4g} "
-        "in the last quarter of that."
-    )
-
-
-@_describe.register
-def _recurrence(record: Recurrence, run: _Run) -> Iterator[str]:
-    yield (
-        f"The closest early return missed by {record.early_distance:.2g}, and the closest late one by "
-        f"{record.late_distance:.2g}, in an oscillation of amplitude {record.amplitude:.2g}."
-    )
-
-
-@_describe.register
-def _rotation(record: Rotation, run: _Run) -> Iterator[str]:
-    yield (
-        f"The closest return, after {record.loops:.0f} loops, changed a unit disturbance by "
-        f"{record.tangent_change:.2g}. Half-way there the run was at a distance of {record.half_way_distance:.2g}."
-    )
-
-
-@_describe.register
-def _troughs(record: Troughs, run: _Run) -> Iterator[str]:
-    for name, depths, peaks in zip(run.states, record.depth.T, record.peak.T):
-        seen = ~np.isnan(depths)
-        if seen.any():
-            yield (
-                f"The last troughs of {name}, in natural logarithms, had depths {_listed(depths[seen][::-1])}, after "
-                f"peaks of {_listed(np.exp(peaks[seen][::-1]))}."
-            )
-
-
-@_describe.register
-def _rate_increase(record: RateIncrease, run: _Run) -> Iterator[str]:
-    if run.labels.criterion == Criterion.OUTGROWS_PRECISION:
-        yield f"That is no true equilibrium: the fastest rate grew from {record.initial:.3g} to {record.final:.3g}."
-
-
-@_describe.register
-def _leap(record: Leap, run: _Run) -> Iterator[str]:
-    for state in np.flatnonzero(record.factor > 1):
-        gains = np.append(record.growth.earlier_gains[:, state], record.growth.gain[state])
-        yield (
-            f"The logarithm of {run.states[state]} gained {_listed(gains)} in the last windows. Its size was then "
-            f"multiplied by {record.factor[state]:g}, from {record.growth.size[state]:.4g}, and went on to "
-            f"{record.first_size[state]:.12g} and {record.second_size[state]:.12g}."
-        )
-
-
-@_describe.register
-def _extrapolated_time(record: ExtrapolatedTime, run: _Run) -> Iterator[str]:
-    if record.time > 0:
-        yield (
-            f"The run drifted slowly, so {record.time:.3g} of its {run.labels.elapsed:.3g} units of time were covered "
-            "by extrapolating its return map."
-        )
-
-
 def _evidence(equations: Equations, labels: Labels, records: Sequence[Batch]) -> Iterator[str]:
     """Yield the numbers on which a run was decided, and then the criteria that they met."""
     is_core = ~accumulators(equations)
-    run = _Run(labels, np.array(equations.states)[is_core], is_core)
+    run = Run(labels, np.array(equations.states)[is_core], is_core, equations.discrete)
     for record in records:
-        yield from _describe(record[0], run)
-    yield f"Criterion: {CRITERIA[Criterion(labels.criterion.item())]}."
+        yield from describe(record[0], run)
+    criterion = CRITERIA[Criterion(labels.criterion.item())]
+    yield f"Criterion: {criterion.replace('the flow', 'the map') if equations.discrete else criterion}."
     extinction = ExtinctionCriterion(labels.extinction_criterion.item())
     if extinction != ExtinctionCriterion.NONE:
         yield f"Criterion for extinction: {EXTINCTION_CRITERIA[extinction]}."
+    if equations.events and labels.kind in (Kind.cycle, Kind.torus, Kind.chaos):
+        yield "These numbers take in the jump of every event on the way."
+    can_die = run.states[(~labels.survives & (equations.extinct_below > 0))[is_core]]
+    if can_die.size and labels.kind != Kind.unbounded:
+        yield f"`extinct_below` applies to {', '.join(can_die)}. Growth when rare is measured as if it did not."
 
 
 def _advice_on_budget(
@@ -297,7 +145,7 @@ def _advice_on_budget(
 ) -> Iterator[str]:
     """Yield advice for a run that ended without a label. Only trying a larger budget can tell whether one helps."""
     yield "The budget of steps ended before any evidence was complete."
-    if labels.steps < STEP_BUDGET * settings.effort:
+    if labels.steps < STEP_BUDGET * settings.effort and not equations.discrete:
         yield (
             "The run did not spend its whole budget, so a larger one would not help. Its step size collapsed again and "
             "again, or one forcing period took too many steps. Look for a jump in the rates, or for time scales that "
@@ -313,10 +161,16 @@ def _advice_on_budget(
             yield f"Give effort={effort:g}, with which it is decided: {_outcome(equations, again)}."
             return
         yield f"A budget {effort / settings.effort:g} times as large does not decide it either."
-    yield (
-        "That happens at or very near a bifurcation, and in very weak chaos: move a parameter slightly. It also "
-        "happens where a run slides along a threshold at which a rate jumps: smooth the jump."
-    )
+    advice = "That happens at or very near a bifurcation, and in very weak chaos: move a parameter slightly."
+    unfound_switch = " It also happens along a jump of a rate that is not written as a comparison: smooth the jump."
+    yield advice if equations.discrete else advice + unfound_switch
+
+
+def _advice(equations: Equations, status: Status) -> Iterator[str]:
+    """Yield advice for a run that has failed."""
+    yield (ADVICE | ADVICE_FOR_MAPS if equations.discrete else ADVICE)[status]
+    if equations.events and status in ADVICE_FOR_EVENTS:
+        yield ADVICE_FOR_EVENTS[status]
 
 
 def _accumulators(equations: Equations, labels: Labels) -> Iterator[str]:
@@ -337,18 +191,21 @@ def _outcome(equations: Equations, labels: Labels) -> str:
     return Outcome(Kind(labels.kind.item()), tuple(labels.survives)).words(equations.states)
 
 
-def _sentences(equations: Equations, p: np.ndarray, y: np.ndarray, settings: Settings) -> Iterator[str]:
+def _sentences(model: Model, p: np.ndarray, y: np.ndarray, settings: Settings) -> Iterator[str]:
     """Label the one run in `p` and `y`, and yield its outcome and then each point of its explanation."""
+    equations = equations_of(model)
     recorded: list[Sequence[Batch]] = []
     labels = label_runs(equations, p, y, settings, record_evidence=lambda _, records: recorded.append(records))[0]
     yield _outcome(equations, labels)
     if labels.status == Status.ok:
+        yield from sliding(model, labels, settings)
         # A forced run may have been made twice, and its label is that of the last time.
         yield from _evidence(equations, labels, recorded[-1])
     elif labels.status == Status.out_of_budget:
         yield from _advice_on_budget(equations, p, y, settings, labels)
     else:
-        yield ADVICE[Status(labels.status.item())]
+        yield from place_of_failure(model, labels, settings)
+        yield from _advice(equations, Status(labels.status.item()))
     yield from _accumulators(equations, labels)
     if labels.neutral:
         yield "It is one of a continuous family, so another initial condition gives another result."
@@ -376,6 +233,9 @@ def explain(
     The run is classified exactly as a cell of a sweep is. The text names the criterion that decided it, and gives the
     numbers that the criterion compared: eigenvalues, Floquet multipliers, invasion rates, or a Lyapunov exponent with
     its error. A run that exhausts its budget is tried once more with a larger one, before more `effort` is advised.
+
+    For a map the text gives multipliers in place of eigenvalues. It says if the attractor is a pseudo-equilibrium or
+    slides along a switch, and it names the switch at which a run chatters.
 
     Args:
         model: The model to study.
@@ -415,7 +275,7 @@ def explain(
     check_classifiable(equations, parameter_vector(plan.model), plan.model.initial)
 
     def write(_: None) -> str:
-        return "\n- ".join(_sentences(equations, *plan.arrays(), settings))
+        return "\n- ".join(_sentences(plan.model, *plan.arrays(), settings))
 
     # A worker thread has 64-bit arithmetic switched on, and can be interrupted.
     [(_, text)] = in_parallel(write, [None], worker_placements(None, 1))
