@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
+from ecoexplore.cli.status_words import count_causes, print_causes
 from ecoexplore.errors import InputValueError
 from ecoexplore.option_values import FIGURE_SUFFIXES
 from ecoexplore.results.files import checked_output
@@ -54,11 +55,15 @@ def print_regimes(result: "xr.Dataset") -> None:
     dims = [dim for dim in result["kind"].dims if dim != "attractor"]
     shape = tuple(result.sizes[dim] for dim in dims)
     counts: Counter[str] = Counter()
+    causes: Counter[str] = Counter()
     for block in tiles_of(shape, tile_shape(shape, BLOCK_CELLS)):
-        for regime in regime_fractions(result.isel(dict(zip(dims, block)))):
+        part = result.isel(dict(zip(dims, block)))
+        causes.update(count_causes(part))
+        for regime in regime_fractions(part):
             counts[regime.label] += regime.cells
     rows = [(percent(cells / math.prod(shape)), cells, label) for label, cells in counts.most_common()]
     print_table(["fraction", "cells", "regime"], rows)
+    print_causes(causes)
 
 
 def default_file_stem(name: str) -> str:

@@ -12,7 +12,9 @@ from typing import Any, cast
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ecoexplore.errors import InputValueError
 from ecoexplore.plot.appearance.canvas import DPI, off_screen, rendered
+from ecoexplore.reports.phrases import failure_reason
 
 SCREEN_DPI = 170  # the cells of a heat map are pixels within its SVG, and a screen needs fewer of them than print
 
@@ -50,6 +52,23 @@ class Missing:
 
 
 @dataclass
+class NotApplicable:
+    """What has no meaning for this kind of model, and why."""
+
+    what: str
+    reason: str
+
+
+class NotApplicableError(InputValueError):
+    """A function of the theory does not take this kind of model."""
+
+
+def missing(what: str, error: Exception) -> Missing | NotApplicable:
+    """Return the block that stands for a part which has raised that error."""
+    return (NotApplicable if isinstance(error, NotApplicableError) else Missing)(what, failure_reason(error))
+
+
+@dataclass
 class Code:
     """A file's name and its text, which is shown in full."""
 
@@ -84,7 +103,7 @@ class Picture:
     cells: dict[str, Any] = field(default_factory=dict)  # if this is the map, the JSON that `assets/page.js` reads
 
 
-Block = Heading | Paragraph | KeyResult | Missing | Code | Table | Picture
+Block = Heading | Paragraph | KeyResult | Missing | NotApplicable | Code | Table | Picture
 
 
 @dataclass

@@ -9,7 +9,9 @@ import xarray as xr
 import ecoexplore as eco
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.model.definition import Model
+from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.reports.study import Study
+from ecoexplore.sweeps.multistability.attractor_samples import has_event_at_start
 
 # Initial conditions.
 BOX_MARGIN = 0.25  # the box that they come from exceeds the attractors' range by this fraction
@@ -34,6 +36,9 @@ DECAY_EXPONENT = 10
 MAX_TRIAL_RATIO = 100
 EARLIEST_TRIAL_TIME = 1e-6  # as a fraction of the trial; times that are spaced geometrically catch a brief transient
 STEPS_PER_PERIOD = 100  # a run with no period of its own is given the time of so many steps: about three oscillations
+STEPS_PER_TURN = 12  # an aperiodic run of a map is given so many
+FEWEST_ITERATES = 20  # in a map's time series, which would otherwise end as soon as it has settled
+PORTRAIT_ITERATES = 1500  # enough to fill an invariant circle or a chaotic attractor
 
 
 def _bounding_box(model: Model, attractors: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +81,10 @@ def _periods(runs: xr.Dataset) -> np.ndarray:
         from_steps = STEPS_PER_PERIOD * np.nan_to_num(runs["elapsed"].values) / runs["steps"].values
     periods = np.select([kind == Kind.cycle, kind == Kind.chaos], [runs["period"].values, lyapunov_time], 0.0)
     is_known = (periods > 0) | (kind == Kind.equilibrium)
-    return np.nan_to_num(np.where(is_known, periods, from_steps), posinf=0.0)
+    periods = np.nan_to_num(np.where(is_known, periods, from_steps), posinf=0.0)
+    if runs.attrs.get("discrete"):  # A step is a large part of a turn, and chaos may have a Lyapunov time of two.
+        return np.where(np.isin(kind, (Kind.cycle, Kind.equilibrium)), periods, STEPS_PER_TURN)
+    return periods
 
 
 def _transients(study: Study, model: Model, initial: np.ndarray, runs: xr.Dataset, periods: np.ndarray) -> np.ndarray:
@@ -89,6 +97,8 @@ def _transients(study: Study, model: Model, initial: np.ndarray, runs: xr.Datase
     longest = np.max([elapsed, decay_time, MAX_TRANSIENT_PERIODS * periods])
     end = max(longest, np.finfo(float).tiny ** 0.5)  # geomspace needs an end above 0
     times = np.union1d(np.linspace(0, end, TIME_POINTS), np.geomspace(EARLIEST_TRIAL_TIME * end, end, TIME_POINTS))
+    if model.discrete:
+        times = np.unique(np.ceil(times))
     y = study.call(eco.simulate, model, times, initial=initial)["y"].values  # (runs, times, states)
 
     low = runs["minimum"].values[:, None]
@@ -106,6 +116,9 @@ def _transients(study: Study, model: Model, initial: np.ndarray, runs: xr.Datase
 
 def _smooth_simulation(study: Study, model: Model, initial: np.ndarray, end: float) -> xr.Dataset:
     """Simulate at times evenly spaced in time and as many in arc length, so that even a brief outbreak is a curve."""
+    if model.discrete:
+        steps = np.unique(np.linspace(0, max(np.ceil(end), FEWEST_ITERATES), 2 * PORTRAIT_ITERATES).round())
+        return study.call(eco.simulate, model, steps, initial=initial)
     times = np.linspace(0, end, TIME_POINTS)
     y = study.call(eco.simulate, model, times, initial=initial)["y"].values
     ranges = np.fmax.reduce(y, axis=(0, 1)) - np.fmin.reduce(y, axis=(0, 1))
@@ -140,12 +153,15 @@ def example_runs(study: Study, model: Model, attractors: xr.Dataset) -> tuple[xr
     transients = _transients(study, model, initial, runs, periods)
     on_attractor = runs["location"].values
     is_slow = (periods > 0) & (transients > MAX_TRANSIENT_PERIODS * periods) & np.isfinite(on_attractor).all(axis=1)
+    # An event at the time 0 has acted on that point already.
+    is_slow &= ~has_event_at_start(equations_of(model), parameter_vector(model)[None])
     initial[is_slow] = on_attractor[is_slow]
     transients[is_slow] = 0
     ends = TRANSIENT_MARGIN * transients + PERIODS_SHOWN * periods
     fallback_end = float(runs["elapsed"].max()) or 1.0  # for runs that begin at an equilibrium
     series = _smooth_simulation(study, model, initial[:attractor_count], ends[:attractor_count].max() or fallback_end)
-    portrait = _smooth_simulation(study, model, initial, ends.max() or fallback_end)
+    end = max(ends.max() or fallback_end, PORTRAIT_ITERATES if model.discrete else 0)
+    portrait = _smooth_simulation(study, model, initial, end)
     return series, portrait
 
 

@@ -18,8 +18,8 @@ from ecoexplore.model.definition import Model, Range, checked_range
 from ecoexplore.model.interface import equations_of, refuse_derived
 from ecoexplore.options import BackendName, Bounds, Devices, FilePath, Grid, Solver
 from ecoexplore.reports import exports, page
-from ecoexplore.reports.elements import Block, KeyResult, Missing, Paragraph, Part
-from ecoexplore.reports.phrases import counted, failure_reason
+from ecoexplore.reports.elements import Block, KeyResult, Missing, NotApplicable, Paragraph, Part, missing
+from ecoexplore.reports.phrases import counted, listed
 from ecoexplore.reports.sections import (
     each_regime,
     equations,
@@ -78,7 +78,8 @@ def report(
 
     The page holds the equations and global checks, the equilibria, a bifurcation diagram and a table of regimes for
     each parameter, the regime map, trajectories and basins for each regime, and the sensitivities. A part that cannot
-    be computed says why, and the rest still appears. A report takes minutes.
+    be computed says why, and the rest still appears. So does one that has no meaning for a map or for a model with
+    events. A report takes minutes.
 
     Args:
         model: The model to study.
@@ -146,15 +147,16 @@ def report(
     blocks = [block for section in computed.values() for block in section]
     late = sum(isinstance(block, Missing) and block.reason == OUT_OF_TIME for block in blocks)
     if late:
-        missing = f"the page lacks {counted(late, 'part')}, which it names"
+        lack = f"the page lacks {counted(late, 'part')}, which it names"
         advice = "Give it a longer limit, or fewer parameters."
-        warnings.warn(limit_message("report", checked_time_limit(time_limit), missing, advice), stacklevel=4)
+        warnings.warn(limit_message("report", checked_time_limit(time_limit), lack, advice), stacklevel=4)
     return target
 
 
 def _computed_sections(study: Study, progress: bool | None) -> dict[str, list[Block]]:
     """Compute every part, and return the blocks of each section by its title."""
     sections = {}
+    inapplicable: list[str] = []
     for number, (title, list_parts) in enumerate(SECTIONS.items(), 1):
         parts = list_parts(study)
         blocks: list[Block] = []
@@ -167,7 +169,11 @@ def _computed_sections(study: Study, progress: bool | None) -> dict[str, list[Bl
         failures = sum(isinstance(block, Missing) for block in blocks)
         if failures:
             blocks.append(KeyResult(f"{counted(failures, 'part')} of “{title}” could not be computed."))
+        inapplicable += [block.what[0].lower() + block.what[1:] for block in blocks if isinstance(block, NotApplicable)]
         sections[title] = blocks
+    if inapplicable:
+        sentence = f"Some analyses do not apply to this kind of model: {listed(inapplicable)}."
+        next(iter(sections.values())).append(KeyResult(sentence))
     return sections
 
 
@@ -185,7 +191,7 @@ def _blocks_or_failure(part: Part) -> list[Block]:
             if not deadline.attempt(compute):
                 blocks.append(Missing(part.what, OUT_OF_TIME))
         except Exception as error:
-            blocks.append(Missing(part.what, failure_reason(error)))
+            blocks.append(missing(part.what, error))
     messages = (str(warning.message) for warning in caught if warning.category is UserWarning)
     return blocks + [Paragraph(f"Note: {message}") for message in dict.fromkeys(messages)]
 

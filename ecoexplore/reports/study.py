@@ -14,9 +14,11 @@ import ecoexplore as eco
 from ecoexplore.engine.process import deadline
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model, Range
-from ecoexplore.model.interface import parameter_entries
+from ecoexplore.model.display import jump_attributes
+from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.plot.appearance.scales import scale_of
-from ecoexplore.reports.elements import Block, Part, Picture, picture
+from ecoexplore.reports.elements import Block, NotApplicableError, Part, Picture, picture
+from ecoexplore.theory.supported_models import check_supported
 
 if TYPE_CHECKING:
     from ecoexplore.theory.algebra.notation import Line
@@ -93,9 +95,31 @@ class Study:
 
     def call(self, function: Callable[..., Returned], *arguments: Any, **keywords: Any) -> Returned:
         """Call a public function with those of the report's options that it takes, and with no progress bar."""
+        if function.__module__.startswith("ecoexplore.theory."):
+            self.require(function.__name__)
         accepted = inspect.signature(function).parameters
         options = {key: value for key, value in (self.options | {"progress": False}).items() if key in accepted}
-        return function(*arguments, **options, **keywords)
+        result = function(*arguments, **options, **keywords)
+        if isinstance(result, xr.Dataset):
+            result.attrs.update(jump_attributes(self.model))
+        return result
+
+    def require(self, verb: str) -> None:
+        """Raise a `NotApplicableError` if that function of the theory does not take this kind of model."""
+        try:
+            check_supported(equations_of(self.model), verb)
+        except InputValueError as error:
+            # The first sentence gives the reason. The rest is advice on calls, which the page's reader does not make.
+            reason = str(error).partition(". ")[0].replace(f"`{verb}` does not apply", "The method does not extend")
+            raise NotApplicableError(f"{reason.replace('`', '').rstrip('.')}.") from None
+
+    def allows(self, verb: str) -> bool:
+        """Return whether that function of the theory takes this kind of model."""
+        try:
+            self.require(verb)
+        except NotApplicableError:
+            return False
+        return True
 
     def model_with(self, overrides: Overrides) -> Model:
         """Return the model with those parameters and initial values."""

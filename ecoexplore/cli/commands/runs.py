@@ -8,9 +8,11 @@ import typer
 
 import ecoexplore as eco
 from ecoexplore.cli import inputs, options, outputs
+from ecoexplore.cli.status_words import count_causes, print_causes
 from ecoexplore.errors import InputValueError
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray as xr
 
 DEFAULT_COUNT = 5  # so many runs along an axis can still be told apart by colour
@@ -39,7 +41,7 @@ def simulate(
 ) -> None:
     """Integrate a model from time 0, and draw its time series or phase portrait.
 
-    The figure goes to MODEL_run.png unless --output names another file.
+    The figure goes to MODEL_run.png unless --output names another file. A map is recorded at whole steps.
 
     Examples:
       ecoexplore simulate seir --until 300 --set beta=0.8 --save run.csv
@@ -49,8 +51,7 @@ def simulate(
         raise InputValueError(f"--until must be a time above 0, not {until}.")
     if not 2 <= points <= inputs.MAX_COUNT:
         raise InputValueError(f"--points must be from 2 to {inputs.MAX_COUNT:,}, not {points}.")
-    import numpy as np
-
+    from ecoexplore.model.display import jump_attributes
     from ecoexplore.plot import selection
     from ecoexplore.plot.layers import trajectories
 
@@ -66,9 +67,10 @@ def simulate(
     output = output or f"{outputs.default_file_stem(model.name)}_run.png"
     outputs.check_outputs(output, save)
     settings = inputs.given_options(solver=solver, backend=backend, rtol=rtol, effort=effort, max_step=max_step)
-    times = np.linspace(0, until, points)
+    times = _times(until, points, model.discrete)
     with inputs.dask_client(scheduler) as client:
         result = eco.simulate(model, times, grid or None, store=store, client=client, time_limit=time_limit, **settings)
+    result = result.assign_attrs(jump_attributes(model))
     _print_final_states(result)
     outputs.write_result(result, save)
     if phase:
@@ -80,6 +82,16 @@ def simulate(
         )
     else:
         outputs.write_figure(lambda: eco.plot.time_series(result, states=names, log=log), output, result)
+
+
+def _times(until: float, points: int, discrete: bool) -> "np.ndarray":
+    """Return so many even times up to `until`. Those of a map are whole, so there may be fewer."""
+    import numpy as np
+
+    if discrete and until % 1:
+        raise InputValueError(f"The time of a discrete model counts steps, so --until must be whole, not {until:g}.")
+    times = np.linspace(0, until, points)
+    return np.unique(times.round()) if discrete else times
 
 
 def _print_final_states(result: "xr.Dataset") -> None:
@@ -99,6 +111,7 @@ def _print_final_states(result: "xr.Dataset") -> None:
     remark = f", the first {MAX_PRINTED_RUNS} of {count} runs" if count > MAX_PRINTED_RUNS else ""
     title = f"At time {float(last['time']):g}{remark}:"
     outputs.print_table([*headers, *result["state"].values, "status"], rows, title=title)
+    print_causes(count_causes(result))
 
 
 def explain(

@@ -6,6 +6,7 @@ import typer
 
 import ecoexplore as eco
 from ecoexplore.cli import figure_options, inputs, options, outputs
+from ecoexplore.cli.status_words import count_causes, print_causes
 from ecoexplore.model.names import unknown_name
 from ecoexplore.option_values import TRANSIENT_MEASURES
 
@@ -84,6 +85,7 @@ def _print_measures(result: "xr.Dataset") -> None:
         print(
             f"{count:,} of {status.size:,} runs have no answer: {flag_words(result['status'])[code].replace('_', ' ')}."
         )
+    print_causes(count_causes(result))
 
 
 COMMANDS = {"transients": transients}

@@ -16,6 +16,7 @@ from ecoexplore.plot.appearance.legends import MAX_ENTRIES, LegendEntry, LegendP
 from ecoexplore.plot.appearance.print_size import Width
 from ecoexplore.plot.appearance.text import Markup, add_title, joined, outcome_text, true_name
 from ecoexplore.plot.layers.cells import NOT_RUN_CELLS, UNDECIDED_CELLS, Paint, map_axes, paint_cells, paint_entries
+from ecoexplore.plot.layers.jumps import draw_with_jumps, is_discrete, jumps_in
 from ecoexplore.plot.regions.painting import paint_regions
 from ecoexplore.plot.selection import checked_result, names_along, on_sorted_grid, oriented
 from ecoexplore.results.grid_axes import has_ensemble_axis
@@ -45,7 +46,8 @@ def basin_map(
 
     A basin has the colour of its attractor's regime, and a second one of the same regime gets a similar colour. The
     legend gives the fraction of the cells in each basin. With more than two states, the attractors are projected onto
-    the plane, so one may lie over another's basin. Those of a forced model are drawn at whole forcing periods.
+    the plane, so one may lie over another's basin. Those of a forced model are drawn at whole forcing periods,
+    and those of a map as its iterates.
 
     Args:
         result: A result of `basins` over one or two axes.
@@ -142,14 +144,18 @@ def _draw_attractor(ax: Axes, attractor: xr.Dataset, states: list[str], colour: 
         points = np.stack([points[0], np.full(points.shape[1], 0.5)])  # halfway up the strip
     kind = Kind(int(attractor["kind"]))
     style: dict[str, Any] = {"color": colour, "linestyle": "none", "marker": "o"}
-    if kind == Kind.cycle and "forcing_period" not in attractor.attrs and len(states) == 2:
+    is_clocked = "forcing_period" in attractor.attrs or is_discrete(attractor)
+    is_curve = kind == Kind.cycle and not is_clocked and len(states) == 2
+    if is_curve:
         style = {"color": colour, "linewidth": 1.2, "path_effects": CYCLE_EDGES}
     elif kind in (Kind.equilibrium, Kind.cycle):
         style |= {"markersize": 6, "markeredgecolor": "black", "markeredgewidth": 1.0, "path_effects": POINT_EDGE}
     else:
         style |= {"color": "white" if is_dark(colour) else "black", "markersize": 1.8, "markeredgewidth": 0}
-    ax.plot(
-        *points,
+    draw_with_jumps(
+        ax,
+        points,
+        jumps_in(attractor, points) & is_curve,
         zorder=4,
         clip_on=kind != Kind.equilibrium or not _is_in_view(ax, points),
         in_layout=False,

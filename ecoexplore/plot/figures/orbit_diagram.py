@@ -15,6 +15,7 @@ from ecoexplore.plot.appearance.legends import LegendEntry, LegendPlace, add_leg
 from ecoexplore.plot.appearance.print_size import Width
 from ecoexplore.plot.appearance.scales import scale_of, set_axis
 from ecoexplore.plot.appearance.text import add_title, joined, quantity_label
+from ecoexplore.plot.layers.jumps import is_discrete
 from ecoexplore.plot.selection import checked_result, chosen_state, names_along, on_sorted_grid, select_name
 
 FIGURE_SIZE = (5.6, 3.6)  # inches
@@ -37,7 +38,7 @@ def orbit_diagram(
     """Draw the heights of one state's peaks against a parameter, coloured by the kind of attractor.
 
     A cycle shows as one dot for each peak in its period, and chaos as a band. A state that has no peaks, as at an
-    equilibrium, shows as its average.
+    equilibrium, shows as its average. For a map the dots are all the iterates on the attractor.
 
     Args:
         result: A result of `peaks` over one axis.
@@ -84,7 +85,8 @@ def orbit_diagram(
                 style: dict[str, Any] = {"color": colour, "marker": "o", "linestyle": "none", "markeredgewidth": 0}
                 ax.plot(x[shown], heights[shown], markersize=dot_size, rasterized=True, **style)
                 entries.append(LegendEntry(Line2D([], [], markersize=5, **style), kind.word))
-        ax.set(ylabel=joined(["peaks of ", quantity_label(result, name)]), yscale="log" if log else "linear")
+        label = quantity_label(result, name)
+        ax.set(ylabel=label if is_discrete(result) else joined(["peaks of ", label]), yscale="log" if log else "linear")
         add_title(ax, result)
         add_legend(ax, entries)
     return ax

@@ -16,6 +16,7 @@ from ecoexplore.plot.appearance.layout import laid_out
 from ecoexplore.plot.appearance.legends import LegendEntry, LegendPlace
 from ecoexplore.plot.appearance.print_size import Width
 from ecoexplore.plot.appearance.text import add_title, quantity_label
+from ecoexplore.plot.layers.jumps import draw_with_jumps, is_discrete, jumps_in
 from ecoexplore.plot.layers.phase_plane import (
     check_nullcline_model,
     draw_equilibria,
@@ -26,6 +27,10 @@ from ecoexplore.plot.layers.trajectories import Trajectories, recorded_names, tr
 from ecoexplore.plot.selection import checked_result, chosen_states, names_along
 
 START_MARKER: dict[str, Any] = {"marker": "s", "markersize": 3.5, "linestyle": "none"}
+ITERATE_MARKER: dict[str, Any] = {"marker": "o", "markeredgewidth": 0, "linestyle": "none"}
+# An iterate's dot is this many points wide, over the root of their number, within the limits.
+ITERATE_POINTS = 60
+ITERATE_SIZE_LIMITS = (1.2, 3.2)
 ARROWHEAD = {"arrowstyle": "-|>", "linewidth": 0, "shrinkA": 0, "shrinkB": 0, "mutation_scale": 14}
 # These are lengths along a trajectory, as fractions of the axes' side. An arrowhead lies early on it, before the
 # trajectories converge, and a trajectory that it would hide gets none.
@@ -46,13 +51,15 @@ def phase_portrait(
 ) -> Axes:
     """Draw trajectories in the space of two or three states.
 
-    A square marks each initial condition. In a plane, an arrowhead shows the direction of each trajectory.
+    A square marks each initial condition. In a plane, an arrowhead shows the direction of each trajectory. The jump
+    of an event is dotted. The iterates of a map are separate dots, since nothing lies between them.
 
     Args:
         result: A result of `simulate`, with up to 2,000 runs.
         states: The names of two or three states or observables. The default is the first three states, or the first
             two with `log` or with two-dimensional `ax`.
         model: The model that made the runs, whose nullclines are then drawn. It must have two states and no forcing.
+            Those of a map are where a step leaves a state as it is.
         equilibria: A result of `equilibria` with no grid. Stable equilibria are drawn as filled dots, and the others as
             open dots.
         log: Whether both axes are logarithmic. This needs two states.
@@ -91,17 +98,25 @@ def phase_portrait(
 
     with laid_out(ax, width, legend):
         ax = single_axes(ax, projection="3d" if len(names) == 3 else None)
+        jumps = []
         for line, colour in zip(runs.values.transpose(1, 0, 2), runs.colours):
-            ax.plot(*line, color=colour, linewidth=0.8)
+            if is_discrete(result):
+                size = np.clip(ITERATE_POINTS / np.sqrt(line.shape[1]), *ITERATE_SIZE_LIMITS)
+                ax.plot(*line, color=colour, markersize=size, **ITERATE_MARKER)
+            else:
+                jumps.append(jumps_in(result, line, result["time"].values))
+                draw_with_jumps(ax, line, jumps[-1], color=colour, linewidth=0.8)
             ax.plot(*line[:, :1], color=colour, **START_MARKER)
         ax.set(**{f"{axis}label": quantity_label(result, name) for axis, name in zip("xyz", names)})
         if log:
             ax.set(xscale="log", yscale="log")
         entries = [LegendEntry(Line2D([], [], color="0.3", **START_MARKER), "start")]
+        if np.any(jumps):
+            entries.append(LegendEntry(Line2D([], [], color="0.3", linewidth=0.8, linestyle="dotted"), "jump"))
         if points is not None:
             entries += draw_equilibria(ax, *points)
         if len(names) == 2:
-            _draw_arrowheads(ax, runs)
+            _draw_arrowheads(ax, runs, jumps)
         else:
             _style_3d_axes(ax)
         if model is not None:
@@ -118,12 +133,15 @@ def _possible_dimensions(ax: Axes | None, log: bool) -> tuple[int, ...]:
     return (2,) if log else (2, 3)
 
 
-def _draw_arrowheads(ax: Axes, runs: Trajectories) -> None:
-    """Draw an arrowhead on each trajectory in a plane, at ARROW_POSITION or halfway along a shorter one."""
+def _draw_arrowheads(ax: Axes, runs: Trajectories, jumps: Sequence[np.ndarray]) -> None:
+    """Draw an arrowhead on each trajectory in a plane, at ARROW_POSITION or halfway along a shorter one.
+
+    `jumps` has the steps of each run that get none. It is empty for a map, which has no trajectories.
+    """
     ax.autoscale_view()
-    for line, colour in zip(runs.values.transpose(1, 2, 0), runs.colours):
+    for line, colour, is_jump in zip(runs.values.transpose(1, 2, 0), runs.colours, jumps):
         steps = np.diff((ax.transScale + ax.transLimits).transform(line), axis=0)
-        arc_length = np.cumsum(np.nan_to_num(np.hypot(*steps.T)))
+        arc_length = np.cumsum(np.nan_to_num(np.hypot(*steps.T)) * ~is_jump)
         if arc_length.size and arc_length[-1] > SHORTEST_WITH_ARROW:
             step = int(np.searchsorted(arc_length, min(ARROW_POSITION, arc_length[-1] / 2)))
             style = {**ARROWHEAD, "color": colour}

@@ -96,10 +96,10 @@ def regime_map(
         result: A result of `sweep` over one or two axes, and those of `col` and `row`. Slice any further axes first,
             with `sel` or `isel`.
         by: What the colours show: "regime", "kind" of attractor, the number of "survivors", or "period". With
-            "period", cycles are told apart by their number of forcing periods or, if the model is not forced, of
-            peaks, and a cell shows only its attractor with the largest basin. Or a dict from your own names to Boolean
-            DataArrays, of which the first that holds names a cell. One with the dimension `attractor` holds if it does
-            for any attractor. Undecided cells stay undecided, and cells with no name are "other".
+            "period", cycles are told apart by their number of steps for a map, of forcing periods for a forced model,
+            or else of peaks, and a cell shows only its attractor with the largest basin. Or a dict from your own names
+            to Boolean DataArrays, of which the first that holds names a cell. One with the dimension `attractor` holds
+            if it does for any attractor. Undecided cells stay undecided, and cells with no name are "other".
         state: With `by="period"`, the state whose peaks are counted. By default it is the one with the fewest.
         names: Your own names in place of the legend's, as in `{"equilibrium: S": "disease-free"}`. A key is the label
             of one attractor, or of a whole regime, with the model's names as plain text. Regimes with one name merge.

@@ -1,11 +1,13 @@
 """The figure of states against time."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from ecoexplore.errors import InputValueError
 from ecoexplore.plot.appearance.canvas import stacked_axes
@@ -14,10 +16,12 @@ from ecoexplore.plot.appearance.layout import laid_out
 from ecoexplore.plot.appearance.legends import LegendEntry, LegendPlace, add_legend
 from ecoexplore.plot.appearance.print_size import Width
 from ecoexplore.plot.appearance.text import add_title, quantity_label
+from ecoexplore.plot.layers.jumps import draw_with_jumps, is_discrete, jumps_in
 from ecoexplore.plot.layers.trajectories import recorded_names, trajectories_of
 from ecoexplore.plot.selection import checked_result, chosen_states, names_along
 
 MAX_DEFAULT_PANELS = 6  # a taller figure does not fit a page
+MAX_MARKED_ITERATES = 120  # the dots of more would run together
 FLATTENING_RATIO = 30  # a state that is this many times smaller than another would be a flat line beside it
 
 
@@ -35,6 +39,8 @@ def time_series(
 
     Where several states lie on one pair of axes, the colours tell the states apart. Otherwise they tell the runs apart,
     with a legend for up to nine runs, and a colour bar for more that differ in one number.
+
+    The iterates of a map are drawn as steps, or as dots if the times skip some. The jump of an event is dotted.
 
     Args:
         result: A result of `simulate`, with up to 2,000 runs.
@@ -72,6 +78,11 @@ def time_series(
         would_help = several_runs or (not log and _differ_in_size(runs.values))
         panels = would_help and ax is None and len(names) <= MAX_DEFAULT_PANELS
 
+    times = result["time"].values
+    style: dict[str, Any] = {"linewidth": 0.9 if several_runs else 1.2}
+    if is_discrete(result):
+        style = _style_of_iterates(times)
+
     with laid_out(ax, width, legend):
         column = stacked_axes(ax, len(names) if panels else 1)
         one_state_per_panel = len(column) == len(names)
@@ -81,12 +92,15 @@ def time_series(
             panel = column[index if panels else 0]
             for line, run_colour in zip(runs.values[index], runs.colours):
                 colour = run_colour if colour_by_run else state_colours[index]
-                panel.plot(result["time"].values, line, color=colour, linewidth=0.9 if several_runs else 1.2)
+                points = np.stack([times, line])
+                draw_with_jumps(panel, points, jumps_in(result, points[1:], times), color=colour, **style)
             label = quantity_label(result, name, wrap=len(column) > 1) if one_state_per_panel else "value"
             panel.set(ylabel=label, yscale="log" if log else "linear", xmargin=0.015)
-        column[-1].set_xlabel("time")
+        column[-1].set_xlabel("time in steps" if is_discrete(result) else "time")
         if ax is None:
             column[-1].locator_params(axis="x", nbins=6)
+        if is_discrete(result):
+            column[-1].xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
         add_title(column[0], result)
         if colour_by_run:
             runs.add_key(column)
@@ -96,6 +110,14 @@ def time_series(
                 column[0], [LegendEntry(line, quantity_label(result, name)) for line, name in zip(handles, names)]
             )
     return column[0]
+
+
+def _style_of_iterates(times: np.ndarray) -> dict[str, Any]:
+    """Return the style of a map's run. A step over times that were skipped would claim that nothing changed there."""
+    dots = {"marker": "o", "markersize": 3, "markeredgewidth": 0}
+    if (np.diff(times) > 1).any():
+        return dots | {"linestyle": "none"}
+    return {"drawstyle": "steps-post", "linewidth": 0.7} | (dots if len(times) <= MAX_MARKED_ITERATES else {})
 
 
 def _differ_in_size(values: np.ndarray) -> bool:

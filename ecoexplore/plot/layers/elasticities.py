@@ -8,6 +8,7 @@ import xarray as xr
 from ecoexplore.model.names import unknown_name
 from ecoexplore.option_values import MEASURES, TRANSIENT_MEASURES
 from ecoexplore.plot.appearance.text import Markup, joined, literal_text, typeset
+from ecoexplore.plot.layers.jumps import is_discrete
 from ecoexplore.plot.selection import (
     checked_result,
     chosen_quantity,
@@ -55,6 +56,8 @@ def elasticities_of(
     if variable in ATTRACTOR_VARIABLES:
         refuse_state(variable, state)
         words = ATTRACTOR_VARIABLES[variable]
+        if variable == "lyapunov" and is_discrete(result):
+            words = "the largest Lyapunov exponent"
         return values, Quantity(words, literal_text(words))
     states = names_along(result, "state")
     if state is None:

@@ -1,4 +1,4 @@
-"""Choose the colours of cells by the length of their cycle, counted in forcing periods or in peaks."""
+"""Choose the colours of cells by the length of their cycle, counted in steps, in forcing periods or in peaks."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from ecoexplore.attractors.labels import Kind
 from ecoexplore.plot.appearance.colours import EXTINCTION, KIND_COLOURS, NO_VALUE, OTHER_KINDS
 from ecoexplore.plot.appearance.text import joined, typeset
 from ecoexplore.plot.layers.cells import NOT_RUN_CELLS, Paint
+from ecoexplore.plot.layers.jumps import is_discrete
 from ecoexplore.plot.layers.own_words import OwnWords
 from ecoexplore.plot.selection import chosen_states, names_along
 from ecoexplore.results.regime_counts import never_run
@@ -29,7 +30,12 @@ class _CycleLengths(NamedTuple):
 
 
 def _cycle_lengths(result: xr.Dataset, state: str | None) -> _CycleLengths:
-    """Count forcing periods if the recorded one holds for every cycle and no state is named. Otherwise count peaks."""
+    """Count a map's steps, or forcing periods if the recorded one holds for every cycle. Otherwise count peaks.
+
+    Naming a state always asks for its peaks.
+    """
+    if state is None and is_discrete(result):
+        return _CycleLengths(result["period"].round(), "step", "period")
     if state is None and "forcing_period" in result.attrs:
         ratio = result["period"].where(result["kind"] == Kind.cycle) / result.attrs["forcing_period"]
         # The ratios are not whole if the forcing period itself varies over the map.

@@ -110,9 +110,9 @@ def _long_run_behaviour(run: xr.Dataset, model: Model) -> str:
     if kind == Kind.unbounded:
         return "the run grows without bound."
     attractor = {
-        Kind.equilibrium: "an equilibrium",
+        Kind.equilibrium: "a fixed point" if model.discrete else "an equilibrium",
         Kind.cycle: f"a cycle of period {float(run['period']):.6g}",
-        Kind.torus: "a torus: it oscillates and never repeats",
+        Kind.torus: f"{'an invariant circle' if model.discrete else 'a torus'}: it oscillates and never repeats",
         Kind.chaos: f"chaos, with a Lyapunov exponent of {float(run['lyapunov']):.3g}",
         Kind.heteroclinic: "a heteroclinic cycle, on which the states take ever longer turns near 0",
     }[kind]

@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Mapping
 
 import ecoexplore as eco
+from ecoexplore.model.display import extinction_thresholds
 from ecoexplore.model.interface import parameter_entries
 from ecoexplore.reports.elements import Block, Heading, KeyResult, Paragraph, Part, Table
 from ecoexplore.reports.marked_names import marked, with_marked_names
 from ecoexplore.reports.phrases import counted, listed
+from ecoexplore.reports.sections import jumps
 from ecoexplore.reports.study import Study, algebra_time_limit
 
 MAX_NAMED_STATES = 8  # the summary's sentence would be too long with the names of more
@@ -15,7 +17,14 @@ EQUATIONS_HEADING = "Equations"  # `symbolic` gives the equations first, under t
 
 def parts(study: Study) -> list[Part]:
     """Return the section's parts."""
-    return study.parts({"The equations": _equations, "The values": _values, "The global checks": _global_checks})
+    return study.parts(
+        {
+            "The equations": _equations,
+            "The jumps": jumps.jumps,
+            "The values": _values,
+            "The global checks": _global_checks,
+        }
+    )
 
 
 def _names(study: Study) -> set[str]:
@@ -36,7 +45,7 @@ def _algebra_blocks(study: Study) -> tuple[list[Block], list[Block]]:
 
 
 def _equations(study: Study) -> list[Block]:
-    return _algebra_blocks(study)[0]
+    return _algebra_blocks(study)[0] if study.allows("symbolic") else list(jumps.equations(study.model))
 
 
 def closed_forms(study: Study) -> list[Block]:
@@ -51,6 +60,12 @@ def _values(study: Study) -> Iterator[Block]:
     states = [marked(name) + (f" ({descriptions[name]})" if name in descriptions else "") for name in model.states]
     names = f", {listed(states)}," if len(states) <= MAX_NAMED_STATES else ""
     sentence = f"The model has {counted(len(states), 'state')}{names} and {counted(len(parameters), 'parameter')}."
+    if model.discrete:
+        sentence += " It is a map, so time counts steps."
+    if model.events:
+        sentence += f" Its states jump at {counted(len(model.events), 'event')}."
+    if extinction_thresholds(model):
+        sentence += " It has an extinction threshold."
     if model.period:
         sentence += f" It is forced with period {model.period:g}."
     yield KeyResult(sentence, leading=True)

@@ -6,9 +6,7 @@ import numpy as np
 
 import ecoexplore as eco
 from ecoexplore.attractors.labels import Kind
-from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.model.definition import Model
-from ecoexplore.model.interface import equations_of
 from ecoexplore.reports.elements import Block, Heading, KeyResult, Paragraph, Part, Table
 from ecoexplore.reports.marked_names import marked
 from ecoexplore.reports.phrases import counted, formatted
@@ -28,9 +26,12 @@ def parts(study: Study) -> list[Part]:
 
 
 def _eigenvalue_list(model: Model, eigenvalues: np.ndarray) -> str:
-    """Return the eigenvalues as text, from the least stable on, with a complex pair written as a ± bi."""
+    """Return the eigenvalues as text, from the least stable on, with a complex pair written as a ± bi.
+
+    Those of a map are its multipliers.
+    """
     upper = eigenvalues[eigenvalues.imag >= 0]
-    growth_rates = evolution_of(equations_of(model)).growth_rates(upper)
+    growth_rates = np.abs(upper) if model.discrete else upper.real
     texts = []
     for value in upper[np.lexsort((-upper.imag, -growth_rates))]:
         pair = f"\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}{formatted(value.imag)}i" if value.imag else ""
@@ -56,7 +57,7 @@ def _equilibria(study: Study) -> Iterator[Block]:
     stable = int(found["stable"].sum())
     verdict = f"{stable or 'none'} {'are' if stable > 1 else 'is'} stable"
     yield KeyResult(f"The search found {counted(len(rows), 'equilibrium', 'equilibria')}, of which {verdict}.")
-    headers = [*map(marked, study.model.states), "stability", "eigenvalues"]
+    headers = [*map(marked, study.model.states), "stability", "multipliers" if study.model.discrete else "eigenvalues"]
     yield Table("equilibria", "The equilibria at the given values, with their linear stability.", headers, rows)
 
 

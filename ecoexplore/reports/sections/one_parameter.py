@@ -12,14 +12,15 @@ import ecoexplore as eco
 from ecoexplore.model.definition import Range
 from ecoexplore.model.interface import parameter_entries
 from ecoexplore.plot.layers.special_points import symbol_of
-from ecoexplore.reports.elements import Block, Heading, KeyResult, Missing, Paragraph, Part, Table
+from ecoexplore.reports.elements import Block, Heading, KeyResult, Paragraph, Part, Table, missing
 from ecoexplore.reports.marked_names import marked, with_marked_states
-from ecoexplore.reports.phrases import failure_reason, formatted, listed
+from ecoexplore.reports.phrases import formatted, listed
 from ecoexplore.reports.study import Study
 from ecoexplore.results.regime_counts import count_regimes, regime_label
 from ecoexplore.theory.intervals import end_words
 
 SWEEP_COUNT = 100  # values along a parameter where continuation fails, which is enough for a smooth line
+ORBIT_DIAGRAM_COUNT = 400  # values along a parameter of a map, at which the dots of a chaotic band touch
 # An interval may also end where the range does, or at a change of regime that no bifurcation point explains.
 OTHER_ENDS = {"range": "", "bisection": "(by bisection)"}
 
@@ -34,18 +35,34 @@ class _Threshold(NamedTuple):
 def parts(study: Study) -> list[Part]:
     """Return the section's parts."""
     found = [Part("The introduction", functools.partial(_introduction, study))]
+    for what, verb in {"The branches": "bifurcations", "The tables of regimes": "intervals"}.items():
+        if not study.allows(verb):
+            found.append(Part(what, functools.partial(_refusal, study, verb)))
     for name, span in study.ranges.items():
-        if span is not None:
-            found.append(Part(f"The diagram along {marked(name)}", functools.partial(_diagram, study, name, span)))
+        if span is None:
+            continue
+        found.append(Part(f"The diagram along {marked(name)}", functools.partial(_diagram, study, name, span)))
+        if study.model.discrete:
+            draw = functools.partial(_orbit_diagram, study, name, span)
+            found.append(Part(f"The orbit diagram along {marked(name)}", draw))
+        if study.allows("intervals"):
             found.append(Part(f"The ranges of {marked(name)}", functools.partial(_table, study, name)))
     return [*found, Part("The nearest threshold", functools.partial(_findings, study))]
 
 
+def _refusal(study: Study, verb: str) -> list[Block]:
+    """Raise the error that says why a function does not apply, so that the section says it once for all parameters."""
+    study.require(verb)
+    return []
+
+
 def _introduction(study: Study) -> Iterator[Block]:
-    yield Paragraph(
-        "Each parameter varies alone over its range, and the others keep their values. A table's regime lists every "
-        "attractor that was found there: its kind, and the states that survive on it."
-    )
+    text = "Each parameter varies alone over its range, and the others keep their values."
+    if study.allows("intervals"):
+        text += (
+            " A table's regime lists every attractor that was found there: its kind, and the states that survive on it."
+        )
+    yield Paragraph(text)
     without_range = [marked(name) for name, span in study.ranges.items() if span is None]
     if without_range:
         yield Paragraph(f"A parameter that is 0 and has no stated range is left out: {listed(without_range)}.")
@@ -63,7 +80,8 @@ def _diagram(study: Study, name: str, span: Range) -> Iterator[Block]:
         result = study.bifurcations(name)
         caption = f"{'Cycles' if model.period else 'Equilibria and cycles'} along {marked(name)}."
     except Exception as error:
-        yield Missing(f"The branches along {marked(name)}", failure_reason(error))
+        if study.allows("bifurcations"):
+            yield missing(f"The branches along {marked(name)}", error)
         result = study.call(eco.sweep, model, {name: span.values(SWEEP_COUNT)}, starts=study.starts)
         caption = f"The extremes of each attractor along {marked(name)}."
     value = parameter_entries(model)[name]
@@ -79,6 +97,12 @@ def _diagram(study: Study, name: str, span: Range) -> Iterator[Block]:
         return top
 
     yield study.picture(f"diagram of {name}", caption, draw)
+
+
+def _orbit_diagram(study: Study, name: str, span: Range) -> Iterator[Block]:
+    result = study.call(eco.peaks, study.model, {name: span.values(ORBIT_DIAGRAM_COUNT)})
+    caption = f"The iterates along {marked(name)}, on the attractor that the given initial condition reaches."
+    yield study.picture(f"orbit diagram of {name}", caption, lambda: eco.plot.orbit_diagram(result, xscale=span.scale))
 
 
 def interval_labels(intervals: xr.Dataset) -> list[str]:

@@ -12,9 +12,9 @@ from ecoexplore.attractors.labels import Kind
 from ecoexplore.model.interface import parameter_entries
 from ecoexplore.plot.appearance.scales import cell_edges, scale_of
 from ecoexplore.plot.appearance.text import true_name
-from ecoexplore.reports.elements import Block, KeyResult, Missing, Part, Table
+from ecoexplore.reports.elements import Block, KeyResult, Part, Table, missing
 from ecoexplore.reports.marked_names import marked, with_marked_states
-from ecoexplore.reports.phrases import counted, failure_reason, listed
+from ecoexplore.reports.phrases import counted, listed
 from ecoexplore.reports.study import Study, range_of
 from ecoexplore.results.regime_counts import count_regimes, outcome_label, percent, regime_fractions, regime_label
 from ecoexplore.results.regimes import Outcome
@@ -39,7 +39,7 @@ def _map(study: Study) -> Iterator[Block]:
             curves = study.call(eco.boundaries, model, {name: range_of(values) for name, values in grid.items()})
             caption += " The curves come from continuation, not from the cells."
         except Exception as error:
-            yield Missing("The bifurcation curves", failure_reason(error))
+            yield missing("The bifurcation curves", error)
     given = parameter_entries(model) | dict(zip(model.states, model.initial))
     is_on_map = len(grid) == 2 and all(values.min() <= given[name] <= values.max() for name, values in grid.items())
     if is_on_map:
@@ -54,6 +54,9 @@ def _map(study: Study) -> Iterator[Block]:
     figure = study.picture("regime map", caption, draw)
     figure.cells = _cells_json(result)
     yield figure
+    if model.discrete and len(grid) == 2:
+        caption = "The period of the attractor with the largest basin."
+        yield study.picture("periods", caption, lambda: eco.plot.regime_map(result, by="period"))
     yield from _regime_summary(with_marked_states(result), axes)
 
 
