@@ -58,7 +58,8 @@ def reproduction_number(
 
     The disease-free equilibrium is the one that the model's initial condition reaches once the infected are taken out.
     There the infected states' block of the Jacobian is split into F - V, where F comes from new infections. R0 is the
-    spectral radius of F V⁻¹ (van den Driessche and Watmough 2002).
+    spectral radius of F V⁻¹ (van den Driessche and Watmough 2002). For a map the block is F + T, and R0 is the
+    spectral radius of F (I - T)⁻¹.
 
     R0 is NaN if that run ends on no equilibrium, if an infected state has an inflow, or if the infected would not die
     out without new infections. For a disease-free cycle or a seasonal model, use `invasion_rates`.

@@ -14,6 +14,7 @@ from ecoexplore.dynamics.faces import has_inflow
 from ecoexplore.dynamics.representative_cells import generic_point
 from ecoexplore.dynamics.steady_state import SteadyStateSystem
 from ecoexplore.engine.forcing.switching import times_in_a_period
+from ecoexplore.engine.jumps.guards import event_changes
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.names import unknown_name
 
@@ -108,12 +109,13 @@ def _closure(steady: SteadyStateSystem, given: np.ndarray, p: np.ndarray) -> np.
 
 
 def _fed_states(steady: SteadyStateSystem, present: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """Return the absent states that have an inflow at some time, whatever the size of the present ones."""
+    """Return the absent states that have an inflow or gain by an event, whatever the size of the present ones."""
     generic = generic_point(steady.scale)
     times = times_in_a_period(steady.equations, p[None])
     every_p = np.broadcast_to(p, (len(present), len(p)))
     fed = ~present
     for multiple in SCALE_MULTIPLES:
         y = np.where(present, multiple * generic, 0.0)
-        fed &= has_inflow(steady.equations, y, every_p, ~present, times)
+        is_stocked = (event_changes(steady.equations, y, every_p) > 0).any(axis=1)
+        fed &= has_inflow(steady.equations, y, every_p, ~present, times) | is_stocked
     return fed

@@ -33,7 +33,7 @@ from ecoexplore.dynamics.conservation import (
 from ecoexplore.dynamics.faces import face_block
 from ecoexplore.dynamics.representative_cells import representative_parameters
 from ecoexplore.dynamics.spectra import sorted_eigenvalues, with_totals_last
-from ecoexplore.engine.evolution import Array
+from ecoexplore.engine.evolution import Array, DiscreteTime
 from ecoexplore.engine.vector_field import INSIDE, flushed, inflow, linearised, linearised_near_face
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.equations import Equations
@@ -47,6 +47,9 @@ SPARE_POINTS = 4
 PROJECTOR_ROUNDING = 1e-15
 # Projectors that differ by less than this differ only by rounding, so the totals do not depend on the parameters.
 SAME_PROJECTOR = 1e-11
+# Multipliers whose moduli agree to about this fraction are put in order of their angles. A species that breeds once in
+# its life has several with one modulus, and rounding error would shuffle them from one point to the next.
+TIED_MULTIPLIERS = 1e-11
 
 
 def system_residual(residual: Array, *, free: Array | None = None, excess: Array | None = None) -> Array:
@@ -233,14 +236,22 @@ class SteadyStateSystem:
         return value, jacobian
 
     def held_jacobian(self, jacobian: np.ndarray, y: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """Return the Jacobians by y of F with the penalty, in which the totals' eigenvalues are negative."""
+        """Return the Jacobians by y of F with the penalty, in which the totals' modes decay."""
         if not self.conserves:
             return jacobian
-        return jacobian - self.penalty_rate * self.divisor(y)[..., None] * self.projector(p) / self.scale
+        return jacobian - (self.holding_rate(y) * self.divisor(y))[..., None] * self.projector(p) / self.scale
+
+    def holding_rate(self, y: np.ndarray) -> np.ndarray:
+        """Return the factor k (points, 1) of `held_jacobian`. A map's keeps the totals' multipliers between 0 and 1."""
+        if not self.equations.discrete:
+            return np.full((len(y), 1), self.penalty_rate)
+        return 1 / np.maximum(self.divisor(y) / self.scale, 1.0).max(axis=1, keepdims=True)
 
     def eigenvalues(self, jacobian: np.ndarray, p: np.ndarray, face: np.ndarray) -> np.ndarray:
-        """Return the `sorted_eigenvalues` of the Jacobians of F, with an exact 0 at the end for each total."""
+        """Return the eigenvalues of the Jacobians of F by falling growth rate, then an exact 0 for each total."""
         values = sorted_eigenvalues(jacobian, face)
+        if self.equations.discrete:
+            values = by_falling_multiplier(values)
         return with_totals_last(values, self.count_totals(p)) if self.conserves else values
 
     def _without_totals(self, y: np.ndarray, value: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -282,6 +293,14 @@ class SteadyStateSystem:
         jacobian = linearised(self.equations, self._samples, p)[1]
         fastest = np.abs(np.nan_to_num(jacobian.diagonal(0, 1, 2))).max(axis=1)
         return float(np.median(fastest)) or 1.0
+
+
+def by_falling_multiplier(eigenvalues: np.ndarray) -> np.ndarray:
+    """Return each row of a map's eigenvalues λ with the largest |1 + λ| first, and any NaN last."""
+    rule = DiscreteTime()
+    growth = rule.growth_rates(eigenvalues) - TIED_MULTIPLIERS * np.abs(rule.frequencies(eigenvalues))
+    order = np.lexsort([-eigenvalues.imag, -growth])
+    return np.take_along_axis(eigenvalues, order, axis=1)
 
 
 def typical_sizes(y: np.ndarray) -> np.ndarray:

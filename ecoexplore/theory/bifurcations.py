@@ -14,7 +14,7 @@ from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import marked_unfinished, time_limited
 from ecoexplore.theory.continuation.criticality import cycle_criticality
 from ecoexplore.theory.continuation.cycles.cycle_branches import cycle_branches
-from ecoexplore.theory.continuation.cycles.multiple_shooting import CycleCurves
+from ecoexplore.theory.continuation.cycles.stroboscopic_curves import cycle_curves
 from ecoexplore.theory.continuation.diagram import LONG_NAMES, OBSERVABLE_FIELDS, Branch, SpecialPoint, padded
 from ecoexplore.theory.continuation.equilibrium_branches import equilibrium_branches
 from ecoexplore.theory.continuation.parameter_space import (
@@ -49,7 +49,10 @@ def bifurcations(
     No initial guess is needed. Branches of equilibria start from a search on every invariant face, and from each
     branch point. Branches of cycles start at Hopf points, at the bifurcations of other cycles, and from the cycles on
     which runs end. All are followed by pseudo-arclength continuation, whether they are stable or not. A periodically
-    forced model has only branches of cycles.
+    forced model has only branches of cycles, and so has one with periodic events.
+
+    The equilibria of a discrete model are its fixed points, and its periods count steps. Cascades are followed to 16
+    steps, and runs add the cycles of up to 8 steps that are born in folds. Invariant circles are not followed.
 
     A closed branch of equilibria that is narrower than about 1% of the range can be missed. So can a branch of cycles
     that is connected to nothing else, if it is unstable or has a small basin. Where `branch_end` is "budget" or
@@ -78,12 +81,13 @@ def bifurcations(
 
             - `type` (point): For equilibria, "transcritical", "pitchfork", "saddle-node" or "hopf". For cycles,
               "cycle-fold", "period-doubling", "neimark-sacker", "cycle-transcritical", "cycle-branch" or "homoclinic".
+              A map's fixed points have "period-doubling" and "neimark-sacker" in place of "hopf", with no `period`.
             - `detail` (point): "corner" for a saddle-node at a corner of the rates, "heteroclinic" for a homoclinic
               point whose loop passes through several saddles, and otherwise empty.
-            - `criticality` (point): "supercritical" or "subcritical" for a Hopf point or a pitchfork. "forward" or
-              "backward" where a species starts to invade a stable equilibrium or cycle: backward if the branch with
-              the invader is born unstable, on the side where the residents are stable. It is empty for any other
-              point, and where the point is too degenerate to tell.
+            - `criticality` (point): "supercritical" or "subcritical" for a Hopf point, a pitchfork, a map's period
+              doubling, or a fixed point's Neimark–Sacker point. "forward" or "backward" where a species starts to
+              invade a stable equilibrium or cycle: backward if the branch with the invader is born unstable, on the
+              side where the residents are stable. It is empty for any other point, and where there is no telling.
             - `value` (point): The parameter's value.
             - `location` (point, state): The equilibrium, or a point on the cycle. For a homoclinic point, it is near
               a saddle.
@@ -94,8 +98,9 @@ def bifurcations(
             - `on_branch` (point): The number of the branch that holds the point.
             - `period` (point): The cycle's period.
             - `frequency` (point): The angular frequency at a Hopf point, or the second one at a Neimark–Sacker point.
+              For a fixed point it is the argument of the critical multiplier.
             - `first_lyapunov` (point): The first Lyapunov coefficient of a Hopf point, for an eigenvector of length 1.
-              It is 2a/ω for r′ = μr + ar³, θ′ = ω.
+              It is 2a/ω for r′ = μr + ar³, θ′ = ω. For a fixed point that starts to oscillate, it is d in r → r + dr³.
             - `transversality` (point): The derivative by the parameter of the critical eigenvalue's real part, or of
               the critical Floquet multiplier's modulus.
             - `w_f_mu`, `w_df_mu_v`, `w_d2f_vv`, `w_d3f_vvv` (point): Sotomayor's quantities w·f_μ, w·Df_μ v,
@@ -109,7 +114,7 @@ def bifurcations(
             - `branch_value` (branch, vertex): The parameter's value.
             - `branch_period` (branch, vertex): The cycle's period.
             - `branch_leading` (branch, vertex): The largest real part of an eigenvalue, or the largest modulus of a
-              Floquet multiplier other than the trivial one.
+              Floquet multiplier other than the trivial one. A map's fixed points have multipliers too.
             - `branch_location`, `branch_minimum`, `branch_maximum` (branch, vertex, state): As for the points.
             - `branch_stable` (branch, vertex): Whether the vertex is stable. The piece between two vertices is stable
               if both are.
@@ -121,7 +126,7 @@ def bifurcations(
 
     Raises:
         InputValueError: If the name, the range or an option is wrong, if the model depends on time without a period,
-            or if it is forced and `cycles` is False.
+            if it has events on the state or an extinction threshold, or if it is forced and `cycles` is False.
         InputTypeError: If an argument has the wrong type.
 
     Examples:
@@ -149,7 +154,7 @@ def bifurcations(
         lacking = "branches" if deadline.has_passed() else ""
         if cycles and not lacking:
             with open_ended(advance, 1):
-                more, of_cycles = cycle_branches(CycleCurves(space, [0], settings), lattice, of_equilibria, settings)
+                more, of_cycles = cycle_branches(cycle_curves(space, [0], settings), lattice, of_equilibria, settings)
             of_cycles.criticality = cycle_criticality(space, of_cycles, more)
             of_cycles.on_branch += len(branches)
             branches = branches + more

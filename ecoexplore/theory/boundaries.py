@@ -22,6 +22,7 @@ from ecoexplore.results.unfinished import marked_unfinished, time_limited
 from ecoexplore.theory.continuation.bifurcation_curves import BifurcationCurve, Boundary, bifurcation_curves
 from ecoexplore.theory.continuation.cycles.cycle_boundaries import CycleBoundaries
 from ecoexplore.theory.continuation.cycles.line_search import Lines
+from ecoexplore.theory.continuation.cycles.stroboscopic_curves import jumps_periodically
 from ecoexplore.theory.continuation.diagram import LONG_NAMES, padded
 from ecoexplore.theory.continuation.equilibrium_bifurcations import EquilibriumBifurcations
 from ecoexplore.theory.continuation.equilibrium_branches import follow_equilibria, search_and_rescale
@@ -70,8 +71,11 @@ def boundaries(
     With three or more states, a fold or a period doubling of cycles is continued only if its stable cycle covers about
     2% of some line, and a cascade only as far as its third doubling. Folds at a corner of the rates are not continued.
 
+    In a map the fixed points have curves of period doublings and of Neimark–Sacker points in place of Hopf curves. For
+    maps and under periodic events, the rule for three states holds for every cycle of several steps or periods.
+
     Args:
-        model: The model to study. It must not depend on time.
+        model: The model to study. If it depends on time, it must be a periodic map or have periodic events.
         ranges: The ranges of exactly two parameters, each as (low, high), by name.
         cycles: Whether to include the curves of bifurcations of cycles, and of loops. They take most of the time.
         faces: The faces to search, each as the names of the states that are present on it. The default is every
@@ -99,12 +103,16 @@ def boundaries(
               borders a regime there.
             - `location` (curve, vertex, state): The equilibrium, or a point on the cycle, which on a loop is near a
               saddle.
-            - `frequency` (curve, vertex): The angular frequency of the Hopf point or the cycle, 0 on a loop, and
-              otherwise NaN.
-            - `first_lyapunov` (curve, vertex): The first Lyapunov coefficient on a Hopf curve, and otherwise NaN.
+            - `period` (curve, vertex): The cycle's period, and NaN for a fixed point. Only the results for maps and for
+              periodic events have it.
+            - `frequency` (curve, vertex): The angular frequency of the cycle or of the equilibrium's critical mode, 0
+              on a loop, and otherwise NaN.
+            - `first_lyapunov` (curve, vertex): The first Lyapunov coefficient on a Hopf curve, or its counterpart for
+              a fixed point as in `bifurcations`, and otherwise NaN.
             - `curve_end` (curve, side): Why the curve stops at its first and at its last vertex. After "budget" or
               "stalled", a part of it is missing.
-            - `point_type` (point): "bogdanov-takens", "cusp", "bautin" or "zero-hopf".
+            - `point_type` (point): "bogdanov-takens", "cusp", "bautin" or "zero-hopf". For a map, "cusp",
+              "resonance-1:1", "resonance-1:2", "generalised-flip", "chenciner" or "fold-neimark-sacker".
             - `point_value` (point, parameter): The two parameters' values.
             - `point_location` (point, state): The equilibrium.
             - `point_curve` (point): The number of a curve that holds the point.
@@ -112,8 +120,8 @@ def boundaries(
             The attribute `not_followed` is present if the search for curves of cycles was cut short, and says how.
 
     Raises:
-        InputValueError: If there are not exactly two valid ranges, if an option is wrong, or if the model depends on
-            time.
+        InputValueError: If there are not exactly two valid ranges, if an option is wrong, or if the model does not
+            suit.
         InputTypeError: If an argument has the wrong type.
 
     Examples:
@@ -130,7 +138,9 @@ def boundaries(
     if len(ranges) != 2:
         raise InputValueError(f"`boundaries` needs two parameters, not {len(ranges)}. For one, use `bifurcations`.")
     check_supported(equations_of(model), "boundaries")
-    check_autonomous(equations_of(model), "boundaries")
+    is_forced = equations_of(model).forced and jumps_periodically(equations_of(model))
+    if not is_forced:
+        check_autonomous(equations_of(model), "boundaries")
     space = ParameterSpace(model, ranges)
     check_cycles(space, cycles, "boundaries")
     settings = checked_settings(solver, effort=effort, max_step=max_step, backend=backend)
@@ -154,14 +164,18 @@ def boundaries(
             return lines
 
         with open_ended(advance, 1):
-            lines = deadline.attempt(bifurcations_on_lines)
+            lines = None if is_forced else deadline.attempt(bifurcations_on_lines)
         with open_ended(advance, 1):
             curves = [] if lines is None else bifurcation_curves(space, lines)
         lacking = "curves" if deadline.has_passed() else ""
         not_followed: list[str] = []
-        if cycles and lines is not None and not lacking:
+        if cycles and (lines is not None or is_forced) and not lacking:
+            without_equilibria = [(EquilibriumCurves(space, lattice, axis), None) for axis in range(2)]
             # Cycles cost far more, so they are sought only on the edges and on every other line.
-            fewer_lines = [Lines(*line, np.r_[across[:-1:2], across[-1]]) for line, across in zip(lines, positions)]
+            fewer_lines = [
+                Lines(*(lines or without_equilibria)[axis], np.r_[across[:-1:2], across[-1]])
+                for axis, across in enumerate(positions)
+            ]
             of_cycles = CycleBoundaries(space, lattice, settings, curves)
             with open_ended(advance, 1):
                 deadline.attempt(lambda: of_cycles.follow_all(fewer_lines))
@@ -200,7 +214,9 @@ def _curve_variables(space: ParameterSpace, boundaries: list[Boundary]) -> dict[
 
     def along_vertices(field: str, inner: tuple[int, ...] = (), dtype: type = float) -> xr.Variable:
         table = padded([getattr(curve, field) for curve in curves], inner, dtype)
-        return xr.Variable(("curve", "vertex", "state")[: table.ndim], table, {"long_name": LONG_NAMES[field]})
+        return xr.Variable(
+            ("curve", "vertex", "state")[: table.ndim], table, {"long_name": LONG_NAMES.get(field, field)}
+        )
 
     present = np.array([curve.present[0] for curve in curves], bool).reshape(-1, space.size)
     values = padded([curve.values for curve in curves], (2,))
@@ -213,6 +229,7 @@ def _curve_variables(space: ParameterSpace, boundaries: list[Boundary]) -> dict[
         },
         "on_attractor": along_vertices("on_attractor", dtype=bool),
         "location": along_vertices("location", (space.size,)),
+        **({"period": along_vertices("period")} if space.equations.clocked else {}),
         "frequency": along_vertices("frequency"),
         "first_lyapunov": along_vertices("first_lyapunov"),
         "curve_end": xr.Variable(("curve", "side"), ends, {"long_name": "why the curve stops"}),

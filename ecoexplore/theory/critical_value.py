@@ -2,35 +2,40 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
 
-from ecoexplore.engine.settings import Settings, checked_settings
+from ecoexplore.attractors.forcing import check_classifiable
+from ecoexplore.engine.settings import checked_settings
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.execution.grid_job import GridJob, Workers
 from ecoexplore.execution.progress import open_ended
 from ecoexplore.execution.run_grid import check_size, run_grid
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model, checked_range
-from ecoexplore.model.interface import equations_of
+from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.options import BackendName, Bounds, Client, Devices, Grid, Solver, StorePath
 from ecoexplore.results.datasets import Variables
 from ecoexplore.results.flags import enum_attributes
 from ecoexplore.results.grids import GridPlan, grid_plan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import time_limited
-from ecoexplore.theory.persistence.infection import Infection, checked_infection
+from ecoexplore.theory.persistence.infection import checked_infected, checked_infection
 from ecoexplore.theory.persistence.new_infections import InfectionRates
-from ecoexplore.theory.persistence.next_generation import NextGeneration, next_generation
-from ecoexplore.theory.persistence.threshold import ThresholdReason, thresholds
+from ecoexplore.theory.persistence.next_generation import next_generation
+from ecoexplore.theory.persistence.periodic_threshold import periodic_growth
+from ecoexplore.theory.persistence.threshold import Growth, ThresholdReason, thresholds
 
 # This limit on `samples` only catches mistakes. Each sample costs a run in every cell.
 MAX_SAMPLES = 10_000
 CELL_BYTES = 16
 # A chunk's bar is half full after this many calls of kernels, which is about ten evaluations of R0.
 USUAL_CALLS = 500
+
+# Gives the growth of the disease for each row of parameters and of initial conditions.
+GrowthOfRuns = Callable[[np.ndarray, np.ndarray], Growth]
 
 
 @time_limited
@@ -62,11 +67,15 @@ def critical_value(
     between two of them is then located to rounding error. If there are several, the lowest is returned; narrow the
     `span` for another. Two crossings between the same two samples are missed.
 
+    Under periodic events, such as pulse vaccination, R0 = 1 where the dominant Floquet multiplier of the infected is 1
+    along the disease-free cycle. That is solved for instead, and `new_infections` is not needed.
+
     R0 < 1 says that a few cases cannot start an outbreak. Where the bifurcation is backward, an endemic state can
     persist even so, which `bifurcations` shows.
 
     Args:
-        model: The model to study. Its domain must be positive, and it must not depend on time.
+        model: The model to study. Its domain must be positive, and it may depend on time only if it has periodic
+            events.
         infected: The names of the states that carry the infection, latent ones included.
         name: The parameter to solve for, or a state for its initial value.
         span: The range `(low, high)` or `(low, high, "log")` in which to look.
@@ -125,18 +134,30 @@ def critical_value(
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     options = checked_run_options(model, store, client, devices, workers, progress, functions=[new_infections])
     check_size(plan, options, CELL_BYTES)
-    infection = checked_infection(
-        grid_plan(model, {**(grid or {}), name: values}), infected, new_infections, "critical_value"
-    )
-    infected_names = [model.states[position] for position in infection.positions]
+    equations = equations_of(model)
+    whole_plan = grid_plan(model, {**(grid or {}), name: values})
+    attrs = {"parameter": name}
+    arguments = {}
+    growth: GrowthOfRuns
+    if equations.events:
+        positions, scale = checked_infected(whole_plan, infected, "critical_value")
+        check_classifiable(equations, parameter_vector(model), model.initial)
+        growth = functools.partial(periodic_growth, equations, positions, scale, settings)
+    else:
+        infection = checked_infection(whole_plan, infected, new_infections, "critical_value")
+        positions = infection.positions
+        growth = functools.partial(next_generation, equations, infection, settings)
+        attrs["new_infections"] = infection.formulas
+        arguments["new_infections"] = infection.probes
+    infected_names = [model.states[position] for position in positions]
     job = GridJob(
         "critical_value",
         settings.record() | {"infected": infected_names, "name": name, "span": bounds, "samples": samples},
-        functools.partial(_variables, infection, name, values, settings),
+        functools.partial(_variables, growth, name, values),
         CELL_BYTES,
         floats_per_run=samples * (len(model.states) ** 2 + equations_of(model).layout.size),
-        attrs={"parameter": name, "new_infections": infection.formulas},
-        arguments={"new_infections": infection.probes},
+        attrs=attrs,
+        arguments=arguments,
     )
     return run_grid(plan, job, options)
 
@@ -148,15 +169,13 @@ def _check_samples(samples: int) -> None:
         raise InputValueError(f"`samples` must be from 2 to {MAX_SAMPLES:,}, not {samples}.")
 
 
-def _variables(
-    infection: Infection, name: str, samples: np.ndarray, settings: Settings, runs: GridPlan, workers: Workers
-) -> Variables:
+def _variables(growth: GrowthOfRuns, name: str, samples: np.ndarray, runs: GridPlan, workers: Workers) -> Variables:
     """Return the variables of some scattered runs."""
 
-    def r0_at(values: np.ndarray, cells: np.ndarray) -> NextGeneration:
+    def r0_at(values: np.ndarray, cells: np.ndarray) -> Growth:
         chosen = runs.at_runs(cells)
         chosen = dataclasses.replace(chosen, values=chosen.values | {name: values})
-        return next_generation(equations_of(runs.model), infection, settings, *chosen.arrays())
+        return growth(*chosen.arrays())
 
     with open_ended(workers.advance, runs.size, USUAL_CALLS):
         found = thresholds(r0_at, samples, runs.size)

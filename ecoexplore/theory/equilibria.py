@@ -12,6 +12,7 @@ import xarray as xr
 from ecoexplore.dynamics.face_lattice import FaceLattice, checked_faces, face_lattice
 from ecoexplore.dynamics.routh_hurwitz import routh_hurwitz
 from ecoexplore.dynamics.steady_state import SteadyStateSystem, check_autonomous, typical_sizes
+from ecoexplore.engine.jumps.surfaces import surfaces_of
 from ecoexplore.engine.settings import checked_seed, checked_settings
 from ecoexplore.execution.checkpointed_tasks import CheckpointedTasks
 from ecoexplore.execution.progress import Advance, open_ended
@@ -24,8 +25,9 @@ from ecoexplore.options import Client, Devices, Faces, Grid, StorePath
 from ecoexplore.results.datasets import Variables, dataset
 from ecoexplore.results.grids import GridPlan, grid_plan
 from ecoexplore.results.unfinished import time_limited, with_computed_cells
-from ecoexplore.theory.equilibrium_search import SEARCH_CALLS, EquilibriumSearch
+from ecoexplore.theory.equilibrium_search import SEARCH_CALLS
 from ecoexplore.theory.equilibrium_table import MAX_PER_FACE, Equilibria
+from ecoexplore.theory.pseudo_equilibria import with_pseudo_equilibria
 from ecoexplore.theory.slots import Slots, check_table_size
 from ecoexplore.theory.supported_models import check_supported
 from ecoexplore.theory.without_accumulators import ReducedModel
@@ -60,8 +62,12 @@ def equilibria(
     guesses lead to it, or if it exists only in a few cells. Conserved totals keep their initial values. States that
     only accumulate, such as cumulative cases, are left out and are NaN in the result.
 
+    The equilibria of a discrete model are its fixed points. Their eigenvalues are those of the Jacobian of the map, the
+    multipliers, and a fixed point is stable if all lie inside the unit circle. Where the rates jump across a surface,
+    the list includes the pseudo-equilibria at which a run that slides along it comes to rest.
+
     Args:
-        model: The model to study. It must not depend on time.
+        model: The model to study. It must not depend on time, nor have events or an extinction threshold.
         grid: The values of each parameter, or of each state's initial condition, that varies, as one-dimensional
             arrays by name. Each entry is one dimension of the result.
         faces: The faces to search, each as a list of the states that are present on it. The default is all of them.
@@ -84,10 +90,13 @@ def equilibria(
         - `location` (`equilibrium`, `state`): The equilibrium. An absent state is exactly 0.
         - `stable` (`equilibrium`): Whether it is linearly stable, against invasion too.
         - `eigenvalue_real`, `eigenvalue_imag` (`equilibrium`, `mode`): The eigenvalues of the Jacobian, with the
-          largest real part first. Each conserved total adds a 0 at the end.
+          largest real part first. Each conserved total adds a 0 at the end. For a map the largest modulus comes
+          first, and a total adds a 1.
         - `coefficient` (`equilibrium`, `mode`): A₁ to Aₙ of the characteristic polynomial λⁿ + A₁λⁿ⁻¹ + … + Aₙ.
-        - `hurwitz` (`equilibrium`, `mode`): The Hurwitz determinants of that polynomial.
+        - `hurwitz` (`equilibrium`, `mode`): The Hurwitz determinants of that polynomial. They are NaN for a map.
         - `neutral` (`equilibrium`): Whether it stands for a continuous family of equilibria.
+        - `sliding` (`equilibrium`): Whether it is a pseudo-equilibrium, if the model has a switching surface. The
+          eigenvalues are then those of the sliding flow and -inf, and the polynomial is NaN.
         - `present` (`equilibrium`, `state`): The face of each slot. It is the same in every cell.
         - `n_equilibria`: The number of slots that the cell uses.
 
@@ -178,7 +187,7 @@ def _search_tile(
         rows = box.ravel()
         with open_ended(advance, len(rows), SEARCH_CALLS):
             shape = None if is_ensemble else box.shape  # the members of an ensemble each need a search of their own
-            found = EquilibriumSearch(own_steady, lattice, p[rows], y[rows], seed).run(shape, effort)
+            found = with_pseudo_equilibria(own_steady, lattice, p[rows], y[rows], shape, effort, seed)
         found.cell = cells.ravel()[rows[found.cell]]
         parts.append(found)
     return vars(Equilibria.joined(parts))
@@ -208,16 +217,26 @@ def _boxes_of_one_scale(
 
 def _variables(plan: GridPlan, found: Equilibria, lattice: FaceLattice) -> Variables:
     slots = Slots.of(plan, "equilibrium", found.cell, found.face)
-    coefficients, determinants = routh_hurwitz(found.eigenvalues, found.totals)
+    eigenvalues = found.eigenvalues
+    slides = np.isneginf(eigenvalues.real).any(axis=1) & bool(surfaces_of(equations_of(plan.model)))
+    coefficients, determinants = routh_hurwitz(np.where(slides[:, None], np.nan, eigenvalues), found.totals)
+    if equations_of(plan.model).discrete:
+        eigenvalues = 1 + eigenvalues
+        is_total = np.arange(eigenvalues.shape[1]) >= eigenvalues.shape[1] - found.totals[:, None]
+        coefficients, _ = routh_hurwitz(np.where(is_total, 0.0, eigenvalues), found.totals)
+        determinants = np.full_like(determinants, np.nan)
     count = np.bincount(found.cell, minlength=plan.size).astype(np.int32)
-    return {
+    variables = {
         "location": slots.variable(found.location, "equilibrium"),
         "stable": slots.variable(found.stable, "linearly stable, against invasion too"),
-        "eigenvalue_real": slots.variable(found.eigenvalues.real, "real part of the eigenvalue", "mode"),
-        "eigenvalue_imag": slots.variable(found.eigenvalues.imag, "imaginary part of the eigenvalue", "mode"),
+        "eigenvalue_real": slots.variable(eigenvalues.real, "real part of the eigenvalue", "mode"),
+        "eigenvalue_imag": slots.variable(eigenvalues.imag, "imaginary part of the eigenvalue", "mode"),
         "coefficient": slots.variable(coefficients, "coefficient of the characteristic polynomial", "mode"),
         "hurwitz": slots.variable(determinants, "Hurwitz determinant", "mode"),
         "neutral": slots.variable(found.neutral, "one of a continuous family"),
         "present": slots.faces(lattice.present),
         "n_equilibria": xr.Variable(plan.dims, count.reshape(plan.shape), {"long_name": "number of equilibria"}),
     }
+    if surfaces_of(equations_of(plan.model)):
+        variables["sliding"] = slots.variable(slides, "a pseudo-equilibrium on a switching surface")
+    return variables

@@ -12,7 +12,7 @@ import numpy as np
 
 from ecoexplore.dynamics.conservation import total_values
 from ecoexplore.dynamics.face_lattice import FaceLattice
-from ecoexplore.dynamics.spectra import is_stable, sorted_eigenvalues
+from ecoexplore.dynamics.spectra import ZERO_WITH_MARGIN, is_stable, sorted_eigenvalues
 from ecoexplore.dynamics.steady_state import SteadyStateSystem
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.evolution import evolution_of
@@ -53,8 +53,8 @@ class Equilibria(Batch):
     cell: np.ndarray  # the row of the parameters
     face: np.ndarray  # the number of the face in the lattice
     location: np.ndarray  # (equilibria, states); in a positive domain, exactly 0 where a state is absent
-    jacobian: np.ndarray  # (equilibria, states, states), of the model's function
-    eigenvalues: np.ndarray  # complex, with the largest real part first, then an exact 0 for each conserved total
+    jacobian: np.ndarray  # (equilibria, states, states), of the rates, which for a map are the changes in one step
+    eigenvalues: np.ndarray  # complex, by falling growth rate, then an exact 0 for each conserved total
     totals: np.ndarray  # the number of conserved totals
     stable: np.ndarray  # whether it is linearly stable, against invasion too, with the totals held
     neutral: np.ndarray  # whether it represents a continuum of equilibria on its face
@@ -242,7 +242,9 @@ class EquilibriumTable:
         cell, face = np.divmod(keys, self.face_count)
         totals = steady.count_totals(p)
         eigenvalues = steady.eigenvalues(jacobian, p, face)
-        stable = is_stable(steady.equations, eigenvalues, totals) & ~neutral
+        # A flow's eigenvalues have had their rounding error removed, but the modulus of a multiplier has not.
+        rounding = ZERO_WITH_MARGIN if steady.equations.discrete else 0.0
+        stable = is_stable(steady.equations, eigenvalues, totals, rounding) & ~neutral
         self._found.append(Equilibria(cell, face, y, jacobian, eigenvalues, totals, stable, neutral))
         held = sorted_eigenvalues(steady.held_jacobian(jacobian, y, p), face) if steady.conserves else eigenvalues
         unstable_modes = (evolution_of(steady.equations).growth_rates(held) > 0).sum(axis=1)

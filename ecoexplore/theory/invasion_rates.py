@@ -52,6 +52,8 @@ def invasion_rates(
     eigenvalue of the Jacobian, and along a cycle it is a Floquet exponent. States that feed each other, such as the
     exposed and the infectious, have one rate. States that only accumulate are left out, and are NaN in the result.
 
+    In a map the rate is the logarithm of the factor of growth in one step. Periodic events count towards it.
+
     Args:
         model: The model to study. Its domain must be positive, and if it depends on time it must have a period.
         grid: The values of each parameter, or of each state's initial condition, that varies, as one-dimensional
@@ -120,7 +122,7 @@ def _residents(boundary: Boundary) -> NamedArrays:
     """Return `count` and `complete` for each cell, and the other arrays for each resident, in order of cell."""
     cells = np.arange(len(boundary.p))
     faces = boundary.faces
-    if not boundary.equations.forced:
+    if not boundary.equations.clocked:
         faces = faces[faces.sum(axis=1) > 1]  # a line holds no attractor but equilibria
     equilibria = boundary_equilibria(boundary)
     runs = boundary_runs(boundary, cells, faces, equilibria)

@@ -52,7 +52,7 @@ def is_lotka_volterra(equations: Equations) -> bool:
 
     This is read from the operations that compute the rates. A form that holds only after terms cancel is not seen.
     """
-    if not equations.positive or equations.time_dependent:
+    if not equations.positive or equations.time_dependent or equations.discrete or equations.has_events:
         return False
     return equations.remembered("is Lotka-Volterra", lambda: _has_the_form(equations))
 

@@ -6,6 +6,8 @@ without any sign of a fault. So each verb asks here first.
 
 from typing import NamedTuple
 
+from ecoexplore.dynamics.accumulators import generic_arguments
+from ecoexplore.engine.jumps.guards import event_changes
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.equations import Equations
 
@@ -18,15 +20,23 @@ class Feature(NamedTuple):
     advice: str  # what to use in place of any other verb
 
 
+CONTINUATION = ("bifurcations", "intervals", "boundaries")
+
 DISCRETE_TIME = Feature(
     "a model in discrete time",
-    (),
-    "Use `sweep` or `classify`.",
+    ("equilibria", *CONTINUATION, "invasion_rates", "reproduction_number", "critical_value"),
+    "Use `equilibria`, `bifurcations`, `invasion_rates` or `sweep`.",
 )
 PERIODIC_EVENTS = Feature(
     "a model with periodic events",
+    (*CONTINUATION, "invasion_rates", "critical_value"),
+    "Use `bifurcations` for its cycles, `invasion_rates` or `critical_value` for a threshold, or `sweep`.",
+)
+# Continuation works in logarithms, and takes a state that is zero at the start of a period to be absent throughout.
+EMPTYING_EVENTS = Feature(
+    "a model with an event that sets a state to zero",
     (),
-    "Use `sweep` or `classify`.",
+    "Use `sweep`, or write the change over one period as a map with `discrete=True`.",
 )
 SINGLE_EVENTS = Feature(
     "a model with events that do not repeat",
@@ -53,9 +63,18 @@ def features_of(equations: Equations) -> list[Feature]:
         EXTINCTION_THRESHOLD: equations.extinct_below.any(),
         SINGLE_EVENTS: has_set_times and not equations.forced,
         PERIODIC_EVENTS: has_set_times and equations.forced,
+        EMPTYING_EVENTS: _empties_a_state(equations),
         DISCRETE_TIME: equations.discrete,
     }
     return [feature for feature, is_there in holds.items() if is_there]
+
+
+def _empties_a_state(equations: Equations) -> bool:
+    """Return whether an event sets a positive state to zero, at a generic point and generic parameters."""
+    if not (equations.positive and equations.events):
+        return False
+    y, p = generic_arguments(equations)
+    return bool((event_changes(equations, y, p) == -y).any())
 
 
 def check_supported(equations: Equations, verb: str) -> None:

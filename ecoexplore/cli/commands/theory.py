@@ -172,23 +172,24 @@ def _equilibrium_table(result: "xr.Dataset", model: "Model") -> _PrintedTable:
     """Return a row for each equilibrium of each cell."""
     import numpy as np
 
-    from ecoexplore.engine.evolution import evolution_of
-    from ecoexplore.model.interface import equations_of
+    from ecoexplore.dynamics.spectra import ZERO_WITH_MARGIN
 
     axes = [result[dim] for dim in result["n_equilibria"].dims]
     axis_values = [axis.values for axis in axes]
     location = result["location"].values
     eigenvalues = result["eigenvalue_real"].values + 1j * result["eigenvalue_imag"].values
-    grows = (evolution_of(equations_of(model)).growth_rates(eigenvalues) > 0).any(axis=-1)
+    grows = (np.abs(eigenvalues) > 1 + ZERO_WITH_MARGIN if model.discrete else eigenvalues.real > 0).any(axis=-1)
     stability = np.select([result["stable"].values.astype(bool), grows], ["stable", "unstable"], "neutral")
     in_family = result["neutral"].values
     rows = []
     for index in zip(*np.nonzero(np.isfinite(location[..., 0]))):  # the cell's position, and then the equilibrium's
         cell = [values[position] for values, position in zip(axis_values, index)]
         remark = ", one of a family" if in_family[index] else ""
+        remark += ", sliding" if "sliding" in result and result["sliding"].values[index] else ""
         spectrum = [f"{z.real:.6g}" + (f"±{z.imag:.6g}i" if z.imag else "") for z in eigenvalues[index] if z.imag >= 0]
         rows.append([*cell, *location[index], f"{stability[index]}{remark}", ", ".join(spectrum)])
-    headers = [*(axis.attrs["long_name"] for axis in axes), *result["state"].values, "stability", "eigenvalues"]
+    spectrum_name = "multipliers" if model.discrete else "eigenvalues"
+    headers = [*(axis.attrs["long_name"] for axis in axes), *result["state"].values, "stability", spectrum_name]
     return _PrintedTable(headers, rows)
 
 

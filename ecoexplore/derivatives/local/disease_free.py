@@ -13,7 +13,6 @@ an inflow, or introduces an absent species that can invade.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -137,14 +136,15 @@ def _without_disease(equations: Equations, held: np.ndarray) -> Equations:
     """Return the equations in which the `held` states count as zero and do not change."""
 
     def build() -> Equations:
-        field = functools.partial(_rates_with_zeros, equations.field, held.tolist())
+        field = functools.partial(_rates_with_zeros, equations, held.tolist())
         return Equations(equations.source._replace(field=field, observables={}))
 
     return equations.remembered(("without disease", held.tobytes()), build)
 
 
-def _rates_with_zeros(field: Callable[..., Any], held: list[bool], t: Any, y: jax.Array, p: Any) -> jax.Array:
+def _rates_with_zeros(equations: Equations, held: list[bool], t: Any, y: jax.Array, p: Any) -> jax.Array:
     def zeroed(values: jax.Array) -> jax.Array:
         return jnp.stack([jnp.zeros((), y.dtype) if is_held else value for is_held, value in zip(held, values)])
 
-    return zeroed(jnp.asarray(field(t, zeroed(y), p)))
+    change = zeroed(equations.change(t, zeroed(y), p))
+    return y + change if equations.discrete else change

@@ -60,7 +60,11 @@ STROKES = {
     "homoclinic": Stroke(THICK, (1.4, 1.4)),
     "heteroclinic": Stroke(THICK, (3.8, 1.2, 1.3, 1.2)),
 }
-SUBCRITICAL_HOPF = Stroke(THIN, (2.2, 1.3))
+SUBCRITICAL_STROKES = {
+    "hopf": Stroke(THIN, (2.2, 1.3)),
+    "period-doubling": Stroke(THIN, (0.9, 0.9, 0.9, 0.9, 0.9, 4.0)),
+    "neimark-sacker": Stroke(THIN, (2.2, 1.3)),
+}
 OTHER_STROKE = Stroke(THICK)
 # A point of codimension two is a vertex of each curve through it, to this fraction of the curves' extent.
 SAME_POINT = 1e-4
@@ -74,7 +78,7 @@ class MapCurves(NamedTuple):
     types: list[str]
     vertices: np.ndarray  # (curves, vertices, 2), padded with NaN
     on_attractor: np.ndarray  # (curves, vertices), True where the curve is the border of a regime
-    first_lyapunov: np.ndarray  # (curves, vertices), NaN but on Hopf curves
+    first_lyapunov: np.ndarray  # (curves, vertices), NaN but where an equilibrium begins to oscillate
     point_types: list[str]
     points: np.ndarray  # (points, 2)
 
@@ -181,7 +185,7 @@ def draw_curves(ax: Axes, curves: MapCurves, *, unstable: bool = True) -> list[L
         in_view = _segments_in_view(ax, vertices)
         criticality = _segment_criticality(curves.first_lyapunov[curve], is_special[:, curve].any(axis=0))
         for word in dict.fromkeys(criticality[is_drawn]):
-            stroke = SUBCRITICAL_HOPF if word == SUBCRITICAL else STROKES.get(bifurcation, OTHER_STROKE)
+            stroke = (SUBCRITICAL_STROKES if word == SUBCRITICAL else STROKES).get(bifurcation, OTHER_STROKE)
             stretches = is_drawn & (criticality == word)
             _draw_stretches(ax, vertices, stretches & is_border, stretches & ~is_border, stroke)
             if (stretches & in_view).any():

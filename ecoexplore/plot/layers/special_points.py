@@ -41,6 +41,11 @@ SYMBOLS = {
     "cusp": BifurcationSymbol("CP", "cusp", "^"),
     "bautin": BifurcationSymbol("GH", "generalised Hopf", "o"),
     "zero-hopf": BifurcationSymbol("ZH", "zero-Hopf", "D"),
+    "resonance-1:1": BifurcationSymbol("R1", "1:1 resonance", "s"),
+    "resonance-1:2": BifurcationSymbol("R2", "1:2 resonance", "p"),
+    "generalised-flip": BifurcationSymbol("GPD", "generalised flip", "X"),
+    "chenciner": BifurcationSymbol("CH", "Chenciner", "o"),
+    "fold-neimark-sacker": BifurcationSymbol("LPNS", "fold–Neimark–Sacker", "D"),
 }
 # The legend's label for the faint points and curves, at which no attractor changes.
 OF_UNSTABLE_STATE = "bifurcation of an unstable state"

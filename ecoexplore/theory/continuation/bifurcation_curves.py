@@ -17,7 +17,7 @@ from ecoexplore.theory.continuation.defining_systems import (
     BifurcationContext,
     DefiningSystem,
 )
-from ecoexplore.theory.continuation.diagram import CORNER
+from ecoexplore.theory.continuation.diagram import CORNER, OSCILLATORY
 from ecoexplore.theory.continuation.distinct_curves import distinct_curves
 from ecoexplore.theory.continuation.equilibrium_bifurcations import EquilibriumBifurcations
 from ecoexplore.theory.continuation.equilibrium_curves import HUGE, EquilibriumCurves, largest_finite_modulus
@@ -52,6 +52,7 @@ class BifurcationCurve(Batch):
     location: np.ndarray  # (vertices, states)
     present: np.ndarray  # (vertices, states)
     on_attractor: np.ndarray  # whether every direction but the critical one is stable
+    period: np.ndarray  # NaN for an equilibrium
     frequency: np.ndarray
     first_lyapunov: np.ndarray
     curve: np.ndarray
@@ -78,10 +79,11 @@ def bifurcation_curves(
     x = np.concatenate([np.c_[on_line.at.x[:, :-1], line.unpacked(on_line.at).values] for line, on_line in lines])
     context = BifurcationContext(found.points.present, found.block, found.involved)
     kinds = np.where(found.within_face, "branch", "invasion")
-    kinds = np.where(np.isin(found.points.type, ["hopf", "saddle-node"]), found.points.type, kinds)
+    kinds = np.where(np.isin(found.points.type, [*OSCILLATORY, "saddle-node"]), found.points.type, kinds)
     kinds[found.points.detail == CORNER] = ""  # No determinant vanishes there, so there is no equation to follow.
     boundaries = []
-    for kind in ("invasion", "branch", "saddle-node", "hopf"):
+    of_pair = "neimark-sacker" if space.equations.discrete else "hopf"
+    for kind in ("invasion", "branch", "saddle-node", "period-doubling", of_pair):
         if not (kinds == kind).any():
             continue
         problem = DefiningSystem(space, kind)
@@ -99,16 +101,19 @@ def bifurcation_curves(
             ends = [_end(problem, curve[:1], first), _end(problem, curve[-1:], last)]
             boundaries.append(Boundary(vertices, special_points, ends))
         # A Hopf curve starts at each Bogdanov–Takens point, however short it is. That is why Hopf curves come last.
-        origins = zeros.at[types == "bogdanov-takens"]
+        # The same holds for Neimark–Sacker curves and the two resonances.
+        origins = zeros.at[np.isin(types, ["bogdanov-takens", "resonance-1:1", "resonance-1:2"])]
         x = np.r_[x, origins.x]
         context = BifurcationContext.joined([context, origins.context])
-        kinds = np.r_[kinds, ["hopf"] * len(origins)]
+        kinds = np.r_[kinds, [of_pair] * len(origins)]
     return boundaries
 
 
 def _end(problem: DefiningSystem, end: CurvePoints, reason: int) -> str:
-    """Return the word for one end. Only a Hopf curve is ever `FINISHED`."""
-    return "bogdanov-takens" if reason == FINISHED else end_word(problem, end, reason)
+    """Return the word for one end. Only a Hopf or a Neimark–Sacker curve is ever `FINISHED`."""
+    if reason != FINISHED:
+        return end_word(problem, end, reason)
+    return "bogdanov-takens" if problem.kind == "hopf" else "resonance"
 
 
 def _with_arcs_in_thirds(problem: DefiningSystem, points: CurvePoints) -> CurvePoints:
@@ -123,9 +128,21 @@ def _codimension_two_types(problem: DefiningSystem, zeros: Zeros) -> np.ndarray:
     after = problem.parameter_tangent(zeros.right)
     reverses = np.linalg.norm(before + after, axis=1) < CUSP_MARGIN * np.linalg.norm(before - after, axis=1)
     types = np.where(reverses, "cusp", "").astype(object)
+    if problem.space.equations.discrete:
+        return _types_in_a_map(problem, zeros, types)
     types[zeros.test == OTHER_EIGENVALUES] = "zero-hopf" if problem.kind == "hopf" else "bogdanov-takens"
     types[zeros.test == SQUARED_FREQUENCY] = "bogdanov-takens"
     types[zeros.test == FIRST_LYAPUNOV] = "bautin"
+    return types
+
+
+def _types_in_a_map(problem: DefiningSystem, zeros: Zeros, types: np.ndarray) -> np.ndarray:
+    """Return the `types`, with those filled in that depend on the multipliers or on the normal form."""
+    is_nearer_minus_one = problem.frequency(problem.eigenvalue_products(zeros.at)) > np.pi / 2
+    resonance = np.where(is_nearer_minus_one, "resonance-1:2", "resonance-1:1").astype(object)
+    types = np.where(np.isin(zeros.test, [OTHER_EIGENVALUES, SQUARED_FREQUENCY]), resonance, types)
+    types[(zeros.test == OTHER_EIGENVALUES) & problem.has_pair] = "fold-neimark-sacker"
+    types[zeros.test == FIRST_LYAPUNOV] = "chenciner" if problem.has_pair else "generalised-flip"
     return types
 
 
@@ -133,7 +150,8 @@ def _finished_curve(problem: DefiningSystem, curve: CurvePoints, zeros: Zeros) -
     """Return the curve with its points of codimension two as vertices, and without neutral saddles at its ends."""
     points, order = with_points_inserted(curve, zeros.at, zeros.place)
     described = _described(problem, points)
-    kept = np.flatnonzero((order >= len(curve)) | (described.frequency != 0))
+    is_saddle = (described.frequency == 0) | ((described.frequency == np.pi) & (problem.kind == "neimark-sacker"))
+    kept = np.flatnonzero((order >= len(curve)) | ~is_saddle)
     return described[kept[0] : kept[-1] + 1] if len(kept) else described[:0]
 
 
@@ -146,17 +164,20 @@ def _described(problem: DefiningSystem, points: CurvePoints) -> BifurcationCurve
     eigenvalues = np.linalg.eigvals(np.clip(np.nan_to_num(space.jacobians(y, values)), -HUGE, HUGE))
     noise = ZERO_GROWTH * largest_finite_modulus(eigenvalues)[:, None]
     does_not_grow = evolution_of(space.equations).growth_rates(eigenvalues) <= noise
-    on_attractor = (problem.is_critical(eigenvalues) | does_not_grow).all(axis=1)
+    on_attractor = (problem.is_critical(eigenvalues + problem.shift) | does_not_grow).all(axis=1)
 
     word = problem.kind
     frequency = np.full(len(y), np.nan)
     first_lyapunov = np.full(len(y), np.nan)
-    if problem.kind == "hopf":
-        expansion = problem.expansion(points, problem.eigenvalue_products(points).critical)
+    if problem.kind in OSCILLATORY:
+        expansion = problem.expansion(points, problem.frequency(problem.eigenvalue_products(points)))
         frequency = expansion.frequency
         first_lyapunov = expansion.first_lyapunov()
+        if problem.kind == "neimark-sacker":
+            first_lyapunov[frequency == np.pi] = np.nan  # That is the 1:2 resonance, and no simple period doubling.
     elif problem.kind != "saddle-node":
         symmetric = problem.expansion(points, np.zeros(len(y))).sotomayor().symmetric
         word = "pitchfork" if 2 * symmetric.sum() > len(y) else "transcritical"
     types = np.full(len(y), word, object)
-    return BifurcationCurve(types, values, y, present, on_attractor, frequency, first_lyapunov, points.curve)
+    period = np.full(len(y), np.nan)
+    return BifurcationCurve(types, values, y, present, on_attractor, period, frequency, first_lyapunov, points.curve)

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ecoexplore.results.criticality import BACKWARD, FORWARD, SUBCRITICAL, SUPERCRITICAL, hopf_criticality, word_by_sign
-from ecoexplore.theory.continuation.diagram import Branch, SpecialPoint
+from ecoexplore.theory.continuation.diagram import OSCILLATORY, Branch, SpecialPoint
 from ecoexplore.theory.continuation.parameter_space import ParameterSpace
 
 # A cycle lies clearly on one side of its bifurcation at this length of `ParameterSpace`, in which a range measures
@@ -29,7 +29,7 @@ def equilibrium_criticality(points: SpecialPoint, is_invasion: np.ndarray, has_q
     has the wrong sign.
     """
     conditions = [
-        points.type == "hopf",
+        np.isin(points.type, OSCILLATORY),
         (points.type == "pitchfork") & ~is_invasion,
         (points.type == "transcritical") & is_invasion & points.on_attractor & has_quadratic,
     ]
@@ -42,32 +42,36 @@ def equilibrium_criticality(points: SpecialPoint, is_invasion: np.ndarray, has_q
 
 
 def cycle_criticality(space: ParameterSpace, points: SpecialPoint, branches: Sequence[Branch]) -> np.ndarray:
-    """Return the criticality of bifurcations of cycles, of which only invasions have one.
+    """Return the criticality of bifurcations of cycles, of which only invasions and a map's doublings have one.
 
     No normal form is computed for a cycle, so the word is read off the branch that is born at the point.
     """
     words = np.full(len(points), "", object)
-    for row in np.flatnonzero((points.type == "cycle-transcritical") & points.on_attractor):
+    pairs = {"cycle-transcritical": (FORWARD, BACKWARD)}
+    if space.equations.discrete:
+        pairs["period-doubling"] = (SUPERCRITICAL, SUBCRITICAL)
+    for row in np.flatnonzero(np.isin(points.type, list(pairs)) & points.on_attractor):
         found = set()
         for branch in branches:
             for end, outwards in zip(branch.ends, (slice(None), slice(None, None, -1))):
                 vertices = branch.vertices[outwards]
                 is_born_here = vertices.value[0] == points.value[row]
                 is_born_here &= (vertices.location[0] == points.location[row]).all()
-                if end == "cycle-transcritical" and is_born_here:
+                if end == points.type[row] and is_born_here:
                     offsets = space.position(0, vertices.value) - space.position(0, vertices.value[:1])
-                    found.add(_direction(offsets * np.sign(points.transversality[row]), vertices.stable))
+                    found.add(_direction(offsets * np.sign(points.transversality[row]), vertices.stable, pairs[end]))
         if len(found) == 1:
             words[row] = found.pop()
     return words
 
 
-def _direction(offsets: np.ndarray, stable: np.ndarray) -> str:
+def _direction(offsets: np.ndarray, stable: np.ndarray, words: tuple[str, str]) -> str:
     """Return the word on which the side and the stability of a branch's first clear vertex agree, or "" if neither.
 
-    The `offsets` from the bifurcation are positive on the side where the invader can grow when rare.
+    The `offsets` from the bifurcation are positive on the side where the critical mode grows. The first of the
+    `words` is for a stable branch on that side, and the second for an unstable one on the other.
     """
     for offset, is_stable in zip(offsets, stable):
         if abs(offset) > CLEAR_OF_POINT:
-            return {(True, True): FORWARD, (False, False): BACKWARD}.get((offset > 0, is_stable), "")
+            return {(True, True): words[0], (False, False): words[1]}.get((offset > 0, is_stable), "")
     return ""

@@ -6,6 +6,11 @@ is critical. That is a minimally augmented system:
 - at a zero eigenvalue, the block's determinant vanishes;
 - at a Hopf point, the product of all sums λᵢ + λⱼ does, which is the determinant of the bialternate product.
 
+For a map, whose multipliers are μ = 1 + λ, there are two more:
+
+- at a period doubling, the determinant of the block plus twice the identity vanishes;
+- at a Neimark–Sacker point, the product of all μᵢ μⱼ − 1 does.
+
 The added equation is differentiated by finite differences. A curve of folds or of Hopf points ends at a corner of the
 rates, where that equation jumps.
 """
@@ -30,8 +35,8 @@ FACTOR_FLOOR = 1e-3
 
 # The columns of the test functions. The comments say where each vanishes.
 OTHER_EIGENVALUES = 0  # their product: at a Bogdanov–Takens point on a fold curve, or a zero-Hopf point on a Hopf curve
-SQUARED_FREQUENCY = 1  # at a Bogdanov–Takens point on a Hopf curve
-FIRST_LYAPUNOV = 2  # at a Bautin point
+SQUARED_FREQUENCY = 1  # at a Bogdanov–Takens point on a Hopf curve, and where a map's critical pair becomes real
+FIRST_LYAPUNOV = 2  # at a Bautin point, a Chenciner point or a generalised flip
 FIRST_SLOPE = 3  # the tangent's component in the first parameter; at a cusp, as does that in the second
 SECOND_SLOPE = 4
 # The size below which each is rounding error. The slopes come from differences, and so have fewer digits.
@@ -50,7 +55,7 @@ class BifurcationContext(Batch):
 class EigenvalueProducts(NamedTuple):
     """Products of the eigenvalues of the critical block."""
 
-    critical: np.ndarray  # of the critical ones: ω² on a Hopf curve, and negative at a neutral saddle
+    critical: np.ndarray  # of the critical ones: ω² on a Hopf curve, and 2 − 2 cos θ on a Neimark–Sacker curve
     others: np.ndarray  # of the others, each scaled to a modulus below 1
 
 
@@ -58,7 +63,7 @@ class DefiningSystem(ContinuationProblem):
     """One kind of bifurcation of equilibria. The unknowns are those of `SteadyStateSystem`, and both parameters.
 
     `kind` is "hopf", "saddle-node", "invasion" (the critical block is absent) or "branch" (two branches cross within a
-    face).
+    face). A map has "period-doubling" and "neimark-sacker" in place of "hopf".
     """
 
     # Differences lose their digits further out on an asymptote than these allow.
@@ -71,6 +76,8 @@ class DefiningSystem(ContinuationProblem):
     def __init__(self, space: ParameterSpace, kind: str) -> None:
         self.space = space
         self.kind = kind
+        self.has_pair = kind in ("hopf", "neimark-sacker")  # of critical eigenvalues
+        self.shift = 2.0 if kind == "period-doubling" else 0.0  # added to the block, it makes a critical eigenvalue 0
         self.size = space.size
         self.low = space.regular_low
         self.high = space.regular_high
@@ -100,46 +107,72 @@ class DefiningSystem(ContinuationProblem):
 
     def finished(self, before: CurvePoints, after: CurvePoints) -> np.ndarray:
         """End a Hopf curve past a Bogdanov–Takens point, where it would go on as a curve of neutral saddles."""
-        return self.eigenvalue_products(after).critical < 0 if self.kind == "hopf" else np.zeros(len(after), bool)
+        return self._oscillation(self.eigenvalue_products(after)) < 0 if self.has_pair else np.zeros(len(after), bool)
+
+    def _oscillation(self, products: EigenvalueProducts) -> np.ndarray:
+        """Return ω², or 4 sin² θ for a map. It is negative at a neutral saddle, where the critical pair is real."""
+        return products.critical if self.kind == "hopf" else products.critical * (4 - products.critical)
+
+    def frequency(self, products: EigenvalueProducts) -> np.ndarray:
+        """Return the angle through which the critical mode turns in unit time."""
+        if self.kind == "hopf":
+            return np.sqrt(np.maximum(products.critical, 0.0))
+        if self.kind == "neimark-sacker":
+            return np.arccos(np.clip(1 - products.critical / 2, -1, 1))
+        return np.full(len(products.critical), np.pi if self.kind == "period-doubling" else 0.0)
 
     def tests(self, points: CurvePoints) -> tuple[np.ndarray, np.ndarray]:
         """Return the test functions for codimension two, with NaN for those that do not apply, and their noise."""
         values = np.full((len(points), len(TEST_NOISE)), np.nan)
         products = self.eigenvalue_products(points)
-        if self.kind == "hopf":
-            oscillates = products.critical > 0
-            lyapunov = self.expansion(points, products.critical).first_lyapunov()
+        if self.has_pair:
+            oscillates = self._oscillation(products) > 0
+            lyapunov = self.expansion(points, self.frequency(products)).first_lyapunov()
             values[:, OTHER_EIGENVALUES] = np.where(oscillates, products.others, np.nan)
-            values[:, SQUARED_FREQUENCY] = products.critical
+            values[:, SQUARED_FREQUENCY] = self._oscillation(products)
             values[:, FIRST_LYAPUNOV] = np.where(oscillates, lyapunov, np.nan)
+        elif self.kind == "period-doubling":
+            values[:, OTHER_EIGENVALUES] = products.others
+            values[:, FIRST_LYAPUNOV] = self.expansion(points, self.frequency(products)).first_lyapunov()
         elif self.kind == "saddle-node":
             values[:, OTHER_EIGENVALUES] = products.others
             values[:, [FIRST_SLOPE, SECOND_SLOPE]] = self.parameter_tangent(points)
         return values, np.broadcast_to(TEST_NOISE, values.shape)
 
-    def expansion(self, points: CurvePoints, squared_frequency: np.ndarray) -> TaylorExpansion:
+    def expansion(self, points: CurvePoints, frequency: np.ndarray) -> TaylorExpansion:
         """Return the Taylor expansion of the rates around these points."""
         y = self.space.steady.point(points.x[:, :-2], points.context.present)
-        frequency = np.sqrt(np.maximum(squared_frequency, 0.0))
         return TaylorExpansion(self.space, y, points.x[:, -2:], points.context.involved, frequency)
 
     def eigenvalue_products(self, points: CurvePoints) -> EigenvalueProducts:
         """Return the products of the critical eigenvalues, and of the block's other ones."""
         matrix = finite_part(self._steady_system_and_block(points.x, points.context)[2])
         norm = np.abs(matrix).sum(axis=2).max(axis=1, keepdims=True) + SMALLEST_RATE
-        eigenvalues = _padded_eigenvalues(matrix, points.context.block, norm)
+        eigenvalues = self._padded_eigenvalues(matrix, points.context.block, norm)
         critical = self.is_critical(eigenvalues)
         others = np.where(critical, 1.0, eigenvalues / (np.abs(eigenvalues) + FACTOR_FLOOR * norm))
         return EigenvalueProducts(np.where(critical, eigenvalues, 1.0).prod(axis=1).real, others.prod(axis=1).real)
 
     def is_critical(self, eigenvalues: np.ndarray) -> np.ndarray:
-        """Mark in each row the eigenvalue nearest to zero, or on a Hopf curve the two whose sum is."""
+        """Mark in each row the eigenvalue nearest to zero, or the two that come nearest to being a critical pair."""
         columns = np.arange(self.size)
-        if self.kind != "hopf":
+        if not self.has_pair:
             return columns == np.abs(eigenvalues).argmin(axis=1)[:, None]
         first, second = np.triu_indices(self.size, 1)
-        pair = np.abs(eigenvalues[:, first] + eigenvalues[:, second]).argmin(axis=1)
+        pair = np.abs(self._pair_sums(eigenvalues[:, first], eigenvalues[:, second])).argmin(axis=1)
         return (columns == first[pair, None]) | (columns == second[pair, None])
+
+    def _pair_sums(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return λᵢ + λⱼ, or μᵢ μⱼ − 1 for a map."""
+        return first + second if self.kind == "hopf" else first + second + first * second
+
+    def _padded_eigenvalues(self, matrix: np.ndarray, block: np.ndarray, norm: np.ndarray) -> np.ndarray:
+        """Return each block's eigenvalues, and one that is never critical for each other state.
+
+        `norm` is (points, 1). On a Neimark–Sacker curve the other states get the multiplier 0.
+        """
+        decay = 1.0 if self.kind == "neimark-sacker" else OUTSIDE_DECAY * norm
+        return np.linalg.eigvals(matrix - np.eye(block.shape[1]) * (~block * decay)[:, None])
 
     def _steady_system_and_block(
         self, x: np.ndarray, context: BifurcationContext
@@ -152,10 +185,12 @@ class DefiningSystem(ContinuationProblem):
         # digits where a population is nearly gone. It serves neither for absent states nor in a real domain.
         matrix = jacobian[..., :-2].copy()
         rows = ~(block & present).any(axis=1) | (not self.space.equations.positive)
+        rows |= self.space.equations.discrete  # The penalty on a map's totals could put a multiplier at -1.
         if rows.any():
             y = self.space.steady.point(x[rows, :-2], present[rows])
             units = self.space.steady.dy_du(y)
             matrix[rows] = self.space.jacobians(y, x[rows, -2:]) * units[:, None] / units[..., None]
+        matrix += self.shift * np.eye(self.size)
         return residual, jacobian, np.where(block[:, None] & block[..., None], matrix, 0.0)
 
     def _critical_determinant(self, matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
@@ -166,10 +201,10 @@ class DefiningSystem(ContinuationProblem):
         finite = np.isfinite(matrix).all(axis=(2, 3))
         matrix = np.where(finite[..., None, None], matrix, 0.0)
         row_sizes = np.abs(matrix[0]).sum(axis=2)
-        if self.kind == "hopf":
-            eigenvalues = _padded_eigenvalues(matrix, block, row_sizes.max(axis=1, keepdims=True))
+        if self.has_pair:
+            eigenvalues = self._padded_eigenvalues(matrix, block, row_sizes.max(axis=1, keepdims=True))
             first, second = np.triu_indices(self.size, 1)
-            sums = eigenvalues[..., first] + eigenvalues[..., second]
+            sums = self._pair_sums(eigenvalues[..., first], eigenvalues[..., second])
             moduli = np.abs(eigenvalues[0])
             sizes = np.abs(sums[0]) + FACTOR_FLOOR * (moduli[:, first] + moduli[:, second])
             determinant = (sums / sizes).prod(axis=2).real
@@ -179,11 +214,6 @@ class DefiningSystem(ContinuationProblem):
             scaled = matrix / np.where(is_scaled, row_sizes, 1.0)[..., None]
             determinant = np.linalg.det(scaled + np.eye(self.size) * ~block[:, None])
         return np.where(finite, determinant, np.nan)
-
-
-def _padded_eigenvalues(matrix: np.ndarray, block: np.ndarray, norm: np.ndarray) -> np.ndarray:
-    """Return each block's eigenvalues, and a large negative one for each state outside it. `norm` is (points, 1)."""
-    return np.linalg.eigvals(matrix - np.eye(block.shape[1]) * (~block * OUTSIDE_DECAY * norm)[:, None])
 
 
 def _differences(centre: np.ndarray, ahead: np.ndarray, behind: np.ndarray) -> np.ndarray:

@@ -14,6 +14,9 @@ from ecoexplore.model.equations import Equations
 HETEROCLINIC = "heteroclinic"  # The loop of a "homoclinic" point passes through several saddles.
 CORNER = "corner"  # The two equilibria of a "saddle-node" meet at a corner of the rates, and no eigenvalue vanishes.
 
+# The types of bifurcation of an equilibrium whose critical mode oscillates. The last two are those of a map.
+OSCILLATORY = ("hopf", "period-doubling", "neimark-sacker")
+
 # These fields of points and vertices lie along `observable`. The result of a model with no observables lacks them.
 OBSERVABLE_FIELDS = ("observable_minimum", "observable_maximum")
 

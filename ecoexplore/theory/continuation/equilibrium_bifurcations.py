@@ -2,7 +2,8 @@
 
 A bifurcation is a zero of a mode's growth rate. It is
 
-- a Hopf point if the mode oscillates;
+- a Hopf point if the mode oscillates, or in a map a period doubling if its multiplier is -1 and a Neimark–Sacker point
+  if it is complex;
 - otherwise a saddle-node if the curve turns back in the parameter;
 - otherwise a branch point: a pitchfork if the quadratic coefficient vanishes, and transcritical if it does not.
 """
@@ -17,7 +18,7 @@ from ecoexplore.engine.vector_field import observed
 from ecoexplore.theory.continuation.corrector import corrected
 from ecoexplore.theory.continuation.criticality import equilibrium_criticality
 from ecoexplore.theory.continuation.curves import with_points_inserted
-from ecoexplore.theory.continuation.diagram import CORNER, SpecialPoint
+from ecoexplore.theory.continuation.diagram import CORNER, OSCILLATORY, SpecialPoint
 from ecoexplore.theory.continuation.distinct_curves import context_numbers
 from ecoexplore.theory.continuation.equilibrium_curves import VERTICAL_SLOPE, EquilibriumCurves
 from ecoexplore.theory.continuation.normal_forms import TaylorExpansion
@@ -27,6 +28,8 @@ from ecoexplore.theory.continuation.zeros_of_test_functions import Zeros, corner
 # A frequency or a growth rate is clearly not zero at this many times the noise. The margin is wide because the point
 # is interpolated, and so less exact than a vertex.
 CLEAR_OF_NOISE = 100
+# At an interpolated bifurcation, a multiplier whose modulus is this near to 1 is critical.
+ON_UNIT_CIRCLE = 1e-7
 # At a fold the tangent's parameter components a and b on the two sides have opposite signs, so |a + b| < |a - b|. This
 # factor on the right also admits a fold just beside the bracket.
 FOLD_MARGIN = 1.2
@@ -100,15 +103,15 @@ def _classified(problem: EquilibriumCurves, zeros: Zeros) -> EquilibriumBifurcat
     """Return the bifurcation at each zero, with its type and its normal form. A conjugate pair gives one."""
     eigenvalues, noise = problem.spectrum(zeros.at)
     frequency = problem.evolution.frequencies(eigenvalues[np.arange(len(zeros)), zeros.test])
-    hopf = (np.abs(frequency) > CLEAR_OF_NOISE * noise) & ~zeros.jump
-    kept = ~hopf | (frequency > 0)
+    oscillates = (np.abs(frequency) > CLEAR_OF_NOISE * noise) & ~zeros.jump
+    kept = ~oscillates | (frequency > 0)
     zeros = zeros[kept]
     frequency = frequency[kept]
-    hopf = hopf[kept]
+    oscillates = oscillates[kept]
 
     y, present, values = problem.unpacked(zeros.at)
     block, involved = _critical_states(problem, present, zeros.test)
-    expansion = TaylorExpansion(problem.space, y, values, involved, np.where(hopf, frequency, 0.0))
+    expansion = TaylorExpansion(problem.space, y, values, involved, np.where(oscillates, frequency, 0.0))
     coefficients = expansion.sotomayor()._asdict()
     symmetric = coefficients.pop("symmetric")
     has_quadratic = coefficients.pop("has_quadratic")
@@ -116,11 +119,16 @@ def _classified(problem: EquilibriumCurves, zeros: Zeros) -> EquilibriumBifurcat
     after = zeros.right.tangent[:, -1]
     turns_back = np.abs(before + after) < FOLD_MARGIN * np.abs(before - after)
     fold = ((block & present).any(axis=1) & turns_back) | zeros.jump
-    types = np.select([hopf, fold, symmetric], ["hopf", "saddle-node", "pitchfork"], "transcritical")
+    of_oscillation = np.full(len(y), "hopf")
+    if problem.space.equations.discrete:
+        of_oscillation = np.where(frequency == np.pi, "period-doubling", "neimark-sacker")
+    types = np.select([oscillates, fold, symmetric], [of_oscillation, "saddle-node", "pitchfork"], "transcritical")
     first_lyapunov = np.full(len(y), np.nan)
-    if hopf.any():
-        at_hopf_points = TaylorExpansion(problem.space, y[hopf], values[hopf], involved[hopf], frequency[hopf])
-        first_lyapunov[hopf] = at_hopf_points.first_lyapunov()
+    if oscillates.any():
+        of_oscillations = TaylorExpansion(
+            problem.space, y[oscillates], values[oscillates], involved[oscillates], frequency[oscillates]
+        )
+        first_lyapunov[oscillates] = of_oscillations.first_lyapunov()
     observables = observed(problem.space.equations, y, problem.space.parameters(values))
     points = SpecialPoint.of(
         type=types.astype(object),
@@ -134,12 +142,16 @@ def _classified(problem: EquilibriumCurves, zeros: Zeros) -> EquilibriumBifurcat
         present=present,
         on_attractor=_is_on_attractor(problem, zeros, eigenvalues[kept], noise[kept]),
         on_branch=zeros.at.curve,
-        frequency=np.where(hopf, frequency, np.nan),
+        frequency=np.where(oscillates, frequency, np.nan),
         first_lyapunov=first_lyapunov,
-        transversality=np.where(fold & ~hopf, np.nan, zeros.slope),
-        **{name: np.where(hopf | zeros.jump, np.nan, coefficient) for name, coefficient in coefficients.items()},
+        transversality=np.where(fold & ~oscillates, np.nan, zeros.slope),
+        **{name: np.where(oscillates | zeros.jump, np.nan, coefficient) for name, coefficient in coefficients.items()},
     )
     points.criticality = equilibrium_criticality(points, ~(block & present).any(axis=1), has_quadratic)
+    if problem.space.equations.discrete:
+        # No normal form holds if a further multiplier is critical, as one always is for a species that breeds once.
+        critical_modes = (np.abs(problem.evolution.growth_rates(eigenvalues[kept])) < ON_UNIT_CIRCLE).sum(axis=1)
+        points.criticality[critical_modes > 1 + (types == "neimark-sacker")] = ""
     return EquilibriumBifurcations(points, zeros.at, zeros.place, block, involved, expansion.right)
 
 
@@ -203,7 +215,7 @@ def seeds_of_other_branches(problem: EquilibriumCurves, bifurcations: Equilibriu
 def distinct_bifurcations(problem: EquilibriumCurves, bifurcations: EquilibriumBifurcations) -> EquilibriumBifurcations:
     """Return each point once. A branch point lies on two curves, and is kept on that whose eigenvalue moves faster."""
     at = bifurcations.at
-    hopf = bifurcations.points.type == "hopf"
+    oscillates = np.isin(bifurcations.points.type, OSCILLATORY)
     within_face = bifurcations.within_face
     speed = np.nan_to_num(np.abs(bifurcations.points.transversality * at.tangent[:, -1]))
     context = context_numbers(at)
@@ -219,7 +231,7 @@ def distinct_bifurcations(problem: EquilibriumCurves, bifurcations: EquilibriumB
         same |= within_face[rows, None] & within_face[rows] & ~same_curve
         distance = np.abs((at.x[rows, None] - at.x[rows]) * weights[rows, None]).max(axis=2)
         same &= distance < np.where(same_curve, SAME_ON_ONE_CURVE, SAME_ON_TWO_CURVES)
-        same &= hopf[rows, None] == hopf[rows]
+        same &= oscillates[rows, None] == oscillates[rows]
         for row in np.argsort(-speed[rows], kind="stable"):
             kept[rows[row]] = not (kept[rows] & same[row]).any()
     return bifurcations[kept]

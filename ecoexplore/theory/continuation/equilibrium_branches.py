@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecoexplore.dynamics.face_lattice import FaceLattice
+from ecoexplore.dynamics.steady_state import by_falling_multiplier
 from ecoexplore.engine.grouping import distinct_rows, equal_pairs
 from ecoexplore.engine.process import deadline
 from ecoexplore.engine.vector_field import observed
@@ -145,9 +146,8 @@ def _branches(
     points, order = with_points_inserted(ordinary, bifurcations.at, edges[bifurcations.at.curve] + bifurcations.place)
     special = order >= len(ordinary)
     row_of_bifurcation = np.argsort(order)[len(ordinary) :]
-    vertices, noise = _vertices(problem, points)
+    vertices, is_known = _vertices(problem, points)
     slope = problem.slope(points)
-    is_known = np.abs(vertices.leading) > noise
     at_end = ~within_bounds(problem, points.x, -AT_END) | (slope < problem.flat_slope)
     is_moving = (slope > VERTICAL_SLOPE) | special
 
@@ -169,7 +169,7 @@ def _branches(
 
 
 def _vertices(problem: EquilibriumCurves, points: CurvePoints) -> tuple[Vertices, np.ndarray]:
-    """Return the vertices at these points, and the size below which the growth rate of each is rounding error."""
+    """Return the vertices at these points, and whether the growth rate of each is more than rounding error."""
     y, _, values = problem.unpacked(points)
     spectrum, noise = problem.spectrum(points)
     steady = problem.space.steady
@@ -177,15 +177,21 @@ def _vertices(problem: EquilibriumCurves, points: CurvePoints) -> tuple[Vertices
         # The continuation's Jacobians hold the totals, and the user is given the model's own eigenvalues.
         p = problem.space.parameters(values)
         spectrum = steady.eigenvalues(steady.linearised(y, p)[1], p, points.curve)
+    elif steady.equations.discrete:
+        spectrum = by_falling_multiplier(spectrum)
     else:
         spectrum = np.sort(spectrum, axis=1)[:, ::-1]
     spectrum = np.ascontiguousarray(spectrum)  # Otherwise taking a few of its rows would copy them all.
     leading = problem.evolution.growth_rates(spectrum[:, 0]).copy()
     period = np.full(len(y), np.nan)
     stable = leading < -noise
+    is_known = np.abs(leading) > noise
+    if steady.equations.discrete:
+        spectrum = 1 + spectrum
+        leading = np.abs(spectrum[:, 0])
     observables = observed(problem.space.equations, y, problem.space.parameters(values))
     vertices = Vertices(values[:, 0].copy(), y, y, y, period, spectrum, leading, stable, observables, observables)
-    return vertices, noise
+    return vertices, is_known
 
 
 def _extend_stability_to_ends(stable: np.ndarray, is_known: np.ndarray, at_end: np.ndarray) -> None:

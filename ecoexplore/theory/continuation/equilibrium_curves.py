@@ -69,7 +69,7 @@ class EquilibriumCurves(ContinuationProblem):
         self.high = space.regular_high[[axis]]
         self.most_points = max(BATCH_ENTRIES // (self.size + 1) ** 2, FEWEST_BATCH_POINTS)
         self._is_linear = has_shortcuts(space.steady, faces.present)
-        self.spectra = FaceSpectra(self.size)
+        self.spectra = FaceSpectra(self.size, space.equations.discrete)
 
     def packed(self, y: np.ndarray, present: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, EquilibriumContext]:
         """Return the unknowns and the context of these equilibria."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ecoexplore.dynamics.spectra import spectrum
+from ecoexplore.dynamics.steady_state import by_falling_multiplier
 from ecoexplore.engine.grouping import distinct_rows
 
 
@@ -14,7 +15,8 @@ class FaceSpectra:
     graph holds every entry that has been seen not to vanish there.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, discrete: bool = False) -> None:
+        self._discrete = discrete
         self.revisions = 0  # the number of calls in which a face that had been met before gained an edge
         self._numbers: dict[bytes, int] = {}
         self._reaches = np.zeros((0, size, size), bool)  # for each face, the transitive closure of its graph
@@ -22,8 +24,8 @@ class FaceSpectra:
     def eigenvalues(self, jacobians: np.ndarray, present: np.ndarray) -> np.ndarray:
         """Return the eigenvalues (points, states) of the Jacobians on the faces `present`, and update their graphs.
 
-        A block's eigenvalues stand in the columns of its own states, with the largest real part first. They are NaN if
-        it has several states and an entry that is not finite.
+        A block's eigenvalues stand in the columns of its own states, with the fastest growing first. They are NaN if it
+        has several states and an entry that is not finite.
         """
         faces = self._learn(jacobians, present)
         reaches = self._reaches[faces]
@@ -34,7 +36,7 @@ class FaceSpectra:
         found = spectrum(jacobians[point], blocks)
         is_used = np.arange(present.shape[1]) < blocks.sum(axis=1, keepdims=True)
         # NaN pads each row and sorts last, so the negatives are sorted.
-        found = -np.sort(-found, axis=1)[is_used]
+        found = (by_falling_multiplier(found) if self._discrete else -np.sort(-found, axis=1))[is_used]
         values = jacobians.diagonal(0, 1, 2).astype(complex)
         block, column = np.nonzero(blocks)
         values[point[block], column] = np.where(np.isinf(found), np.nan, found)

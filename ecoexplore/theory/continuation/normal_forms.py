@@ -4,8 +4,9 @@ The formulas are those of Kuznetsov, Elements of Applied Bifurcation Theory, cha
 
     f(y + x) = A x + B(x, x) / 2 + C(x, x, x) / 6 + …,
 
-where the multilinear forms B and C come from automatic differentiation. The coefficients mean nothing if a second
-eigenvalue is critical too, or if the rates are not three times differentiable at the point.
+where the multilinear forms B and C come from automatic differentiation. For a map, f is the change in one step, so A
+is the map's Jacobian less the identity. The coefficients mean nothing if a second eigenvalue is critical too, or if the
+rates are not three times differentiable at the point.
 """
 
 import itertools
@@ -32,6 +33,7 @@ CANCELLED = 1e-7
 # The quadratic term counts as absent if the cubic takes over within this fraction of the states' sizes.
 NO_QUADRATIC_RANGE = 100 * CANCELLED
 # A state that takes no part is given the eigenvalue −(this × the largest entry of A), which is far from critical.
+# In a map it is given the multiplier 0.
 BYSTANDER_DECAY = 3
 # The sign of the eigenvector is fixed by an invader's component, unless that is this many times smaller than another.
 INVADER_PRIORITY = 1e6
@@ -39,6 +41,9 @@ INVADER_PRIORITY = 1e6
 SMALLEST_RATE = 1e-100
 # Singular values below this fraction of the largest are rounding error.
 SINGULAR = 1e-15
+# At these angles of a map's multipliers, and within this much of them, the normal form has further resonant terms.
+STRONG_RESONANCES = (0.0, 2 * np.pi / 3, np.pi / 2)
+RESONANCE_WIDTH = 1e-6
 
 
 class Sotomayor(NamedTuple):
@@ -59,7 +64,8 @@ class TaylorExpansion:
     """The expansion of the rates around equilibria `y` (points, states), each with one critical eigenvalue or pair.
 
     Only the `involved` states (points, states) take part: those that are present, and any invaders. All vectors and
-    matrices are in units of each state's size. The critical eigenvalue is the one nearest to i × `frequency`.
+    matrices are in units of each state's size. The critical eigenvalue is the one nearest to i × `frequency`,
+    or for a map to exp(i × `frequency`) − 1.
 
     Attributes:
         matrix: The Jacobians A.
@@ -81,7 +87,8 @@ class TaylorExpansion:
         matrix = space.jacobians(y, values) * self.units[:, None] / self.units[..., None]
         matrix = finite_part(np.where(involved[:, None] & involved[..., None], matrix, 0.0))
         self.rate = np.maximum(np.abs(matrix).max(axis=(1, 2), initial=0.0), SMALLEST_RATE)
-        self.matrix = matrix - BYSTANDER_DECAY * self.rate[:, None, None] * np.eye(space.size) * ~involved[:, None]
+        decay = 1.0 if space.equations.discrete else BYSTANDER_DECAY * self.rate[:, None, None]
+        self.matrix = matrix - decay * np.eye(space.size) * ~involved[:, None]
 
         right = self._critical_eigenvector(self.matrix)
         left = self._critical_eigenvector(self.matrix.transpose(0, 2, 1))
@@ -102,6 +109,7 @@ class TaylorExpansion:
         w = self.left.real
         f_mu, df_mu_v, _ = self._derivatives(0 * v, v, v, space.directions[0])
         penalty_mu = space.penalty_derivatives(self.y, self.values)[..., 0] * space.steady.divisor(self.y) / self.units
+        penalty_mu *= space.steady.holding_rate(self.y) / space.steady.penalty_rate
         w_f_mu = _projected_sum(w, np.where(self.absent, 0.0, f_mu - penalty_mu))
 
         _, quadratic, cubic = self._derivatives(v, v, v)
@@ -124,19 +132,38 @@ class TaylorExpansion:
 
             Re p · [C(q, q, q̄) − 2 B(q, A⁻¹ B(q, q̄)) + B(q̄, (2iω − A)⁻¹ B(q, q))] / 2ω,
 
-        or exactly 0 where these terms cancel to rounding error, as at a centre.
+        or exactly 0 where these terms cancel to rounding error, as at a centre. For a map, see `_map_coefficient`.
         """
+        if self.space.equations.discrete:
+            return self._map_coefficient()
+        return _projected_sum(self.left, *self._cubic_terms()) / (2 * self.frequency)
+
+    def _map_coefficient(self) -> np.ndarray:
+        """Return d of r → r (1 + d r²), which is negative at a supercritical doubling or Neimark–Sacker point.
+
+        At the multipliers exp(±iθ) it is Re exp(−iθ) p · [...] / 2, with the bracket of `first_lyapunov` in which
+        exp(2iθ) − 1 replaces 2iω. At the multiplier −1 the mode is real, and the same expression counts each term three
+        times. The coefficient is NaN at the resonances 1:1, 1:3 and 1:4, where it decides nothing.
+        """
+        coefficient = _projected_sum(self.left * np.exp(-1j * self.frequency)[:, None], *self._cubic_terms()) / 2
+        is_resonant = np.abs(self.frequency[:, None] - STRONG_RESONANCES).min(axis=1) < RESONANCE_WIDTH
+        return np.select([self.frequency == np.pi, is_resonant], [coefficient / 3, np.nan], coefficient)
+
+    def _eigenvalue(self, frequency: np.ndarray) -> np.ndarray:
+        """Return the eigenvalue of A whose mode turns at that frequency, and neither grows nor decays."""
+        return np.expm1(1j * frequency) if self.space.equations.discrete else 1j * frequency
+
+    def _cubic_terms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         q = self.right
         q_bar = q.conj()
         mean_shift = _solved(self.matrix, self._form(q, q_bar))
-        resolvent = 2j * self.frequency[:, None, None] * np.eye(self.space.size) - self.matrix
+        resolvent = self._eigenvalue(2 * self.frequency)[:, None, None] * np.eye(self.space.size) - self.matrix
         second_harmonic = _solved(resolvent, self._form(q, q))
-        terms = self._form(q, q, q_bar), -2 * self._form(q, mean_shift), self._form(q_bar, second_harmonic)
-        return _projected_sum(self.left, *terms) / (2 * self.frequency)
+        return self._form(q, q, q_bar), -2 * self._form(q, mean_shift), self._form(q_bar, second_harmonic)
 
     def _critical_eigenvector(self, matrix: np.ndarray) -> np.ndarray:
         eigenvalues, vectors = np.linalg.eig(matrix)
-        nearest = np.abs(eigenvalues - 1j * self.frequency[:, None]).argmin(axis=1)
+        nearest = np.abs(eigenvalues - self._eigenvalue(self.frequency)[:, None]).argmin(axis=1)
         return vectors[np.arange(len(matrix)), :, nearest].astype(complex)
 
     def _form(self, *vectors: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.dynamics.steady_state import SteadyStateSystem, typical_sizes
 from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.engine.magnitudes import has_fractional_powers
-from ecoexplore.engine.vector_field import INSIDE, flushed, linearised
+from ecoexplore.engine.vector_field import INSIDE, declared_periods, flushed, linearised
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, checked_range
 from ecoexplore.model.interface import equations_of, parameter_vector
@@ -221,5 +221,11 @@ def check_cycles(space: ParameterSpace, cycles: Any, verb: str) -> None:
     check_boolean("cycles", cycles)
     check_supported(space.equations, verb)
     check_classifiable(space.equations, parameter_vector(space.model), space.model.initial)
+    if space.equations.discrete and np.ptp(
+        declared_periods(space.equations, space.parameters(np.array([space.low, space.high])))
+    ):
+        raise InputValueError(
+            f"`{verb}` cannot vary the period of a map, which is a whole number of steps. Use `sweep`."
+        )
     if space.equations.forced and not cycles:
         raise InputValueError(f"A forced model has cycles and no equilibria, so `{verb}` needs cycles=True.")

@@ -25,9 +25,10 @@ from ecoexplore.model.equations import Equations
 from ecoexplore.model.interface import equations_of
 from ecoexplore.results.grids import GridPlan
 from ecoexplore.sweeps.multistability.cells import Cells
-from ecoexplore.theory.equilibrium_search import SEARCH_CALLS, EquilibriumSearch
+from ecoexplore.theory.equilibrium_search import SEARCH_CALLS
 from ecoexplore.theory.equilibrium_table import Equilibria
 from ecoexplore.theory.persistence.face_runs import largest_sizes
+from ecoexplore.theory.pseudo_equilibria import with_pseudo_equilibria
 from ecoexplore.theory.slots import check_table_size
 from ecoexplore.theory.supported_models import check_supported
 
@@ -121,7 +122,7 @@ def grid_boundary(
 
     def search(advance: Advance) -> NamedArrays:
         shape = None if plan.ensemble_axes else plan.shape  # the members of an ensemble each need a search of their own
-        return vars(EquilibriumSearch(steady, lattice, p, y, seed).run(shape, settings.effort))
+        return vars(with_pseudo_equilibria(steady, lattice, p, y, shape, settings.effort, seed))
 
     # The step is given no cells. The bar counts those of the later steps, for the rest of its length.
     with open_ended(checkpointed.advance, SEARCH_FRACTION * plan.size, SEARCH_CALLS):

@@ -122,7 +122,7 @@ def _rates_on_attractors(
     rates = InvasionRates.blank(sizes.shape)
     aperiodic = np.isin(labels.kind, [Kind.torus, Kind.chaos])
     # Under forcing, an invader's growth is periodic even where the residents are constant.
-    constant = (labels.kind == Kind.equilibrium) & ~np.isfinite(forcing_period)
+    constant = (labels.kind == Kind.equilibrium) & ~(np.isfinite(forcing_period) & equations.forced)
     periodic = ~aperiodic & ~constant
     if constant.any():
         y = labels.location[constant]

@@ -8,6 +8,7 @@ import numpy as np
 from ecoexplore.dynamics.faces import invariant_subset
 from ecoexplore.dynamics.representative_cells import generic_point
 from ecoexplore.dynamics.steady_state import typical_sizes
+from ecoexplore.engine.jumps.guards import event_changes
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.execution.run_grid import default_tile
 from ecoexplore.execution.tiles import part_of, spread_runs, tiles_of
@@ -47,11 +48,7 @@ def checked_infection(
         InputTypeError: If an argument has the wrong type.
     """
     model = plan.model
-    positions = _checked_positions(model, infected)
-    check_supported(equations_of(model), verb)
-    _check_model(model)
-    _check_disease_free_face(plan, positions)
-    scale = typical_sizes(plan.arrays(spread_runs(plan, SAMPLED_CELLS))[1])
+    positions, scale = checked_infected(plan, infected, verb)
     formulas = "given"
     if new_infections is None:
         new_infections, formulas = guessed_new_infections(model, positions, scale)
@@ -60,6 +57,15 @@ def checked_infection(
     points = np.tile(generic_point(scale), (len(p), 1))
     probes = infection_matrices(equations_of(model), new_infections, positions, points, p)
     return Infection(positions, new_infections, formulas, scale, probes)
+
+
+def checked_infected(plan: GridPlan, infected: Sequence[str], verb: str) -> tuple[list[int], np.ndarray]:
+    """Check the model and `infected`, and return the infected states' positions and each state's typical size."""
+    positions = _checked_positions(plan.model, infected)
+    check_supported(equations_of(plan.model), verb)
+    _check_model(plan.model)
+    _check_disease_free_face(plan, positions)
+    return positions, typical_sizes(plan.arrays(spread_runs(plan, SAMPLED_CELLS))[1])
 
 
 def positive_sizes(y: np.ndarray) -> np.ndarray:
@@ -72,7 +78,8 @@ def has_inflow(equations: Equations, positions: list[int], p: np.ndarray, y: np.
     """Return the infected states (cells, states) that do not stay at zero when all the infected start there."""
     infected = np.zeros(y.shape, bool)
     infected[:, positions] = True
-    return infected & ~invariant_subset(equations, positive_sizes(y), p, infected)
+    is_stocked = (event_changes(equations, np.where(infected, 0.0, positive_sizes(y)), p) > 0).any(axis=1)
+    return infected & (is_stocked | ~invariant_subset(equations, positive_sizes(y), p, infected))
 
 
 def _checked_positions(model: Model, infected: Sequence[str]) -> list[int]:
@@ -94,7 +101,7 @@ def _checked_positions(model: Model, infected: Sequence[str]) -> list[int]:
 def _check_model(model: Model) -> None:
     if model.domain != "positive":
         raise InputValueError("R0 needs a model with domain='positive'.")
-    if equations_of(model).time_dependent:
+    if equations_of(model).time_dependent and not equations_of(model).events:
         raise InputValueError(
             "R0 needs a model that does not depend on t. Under periodic forcing, the sign of the rate from "
             "`invasion_rates` tells whether the disease spreads."

@@ -7,6 +7,8 @@ numerical error, for the direction from which the set is approached, and for the
 
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.attractors.labels import Labels
@@ -18,7 +20,9 @@ from ecoexplore.dynamics.invasion import (
     invasion_exponents,
     invasion_rates_at_equilibria,
 )
+from ecoexplore.dynamics.spectra import block_eigenvalues
 from ecoexplore.dynamics.steady_state import ALONE
+from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.settings import Settings
@@ -27,6 +31,8 @@ from ecoexplore.model.equations import Equations
 
 # At an equilibrium, a rate below this fraction of the Jacobian's fastest rate is rounding error.
 EQUILIBRIUM_ERROR = 1e-10
+# Below this rate a map's multiplier loses more than four digits when it is computed from the change in a step.
+FAST_DECLINE = -9.0
 # A cycle is integrated to this tolerance. The error of a rate along it is taken to be at most the fraction
 # ORBIT_ERROR of |rate| + 1 / period, which leaves a wide margin for the error of the cycle itself.
 CYCLE_RTOL = 1e-9
@@ -61,6 +67,8 @@ def rates_at_equilibria(
     states. The bounds then cover an approach with all of them equally rare, and with each in turn the least rare.
     """
     estimate = invasion_rates_at_equilibria(equations, jacobian, absent)
+    if equations.discrete and (estimate < FAST_DECLINE).any():
+        estimate = np.where(estimate < FAST_DECLINE, _log_multipliers(equations, y, p, absent), estimate)
     # Unlike the entries themselves, the products J_ij J_ji do not depend on the units of the states.
     fastest = np.abs(jacobian * jacobian.transpose(0, 2, 1)).max(axis=(1, 2), initial=0.0) ** 0.5
     error = EQUILIBRIUM_ERROR * fastest[:, None]
@@ -75,6 +83,20 @@ def rates_at_equilibria(
             rates.low[singular] = np.minimum(rates.low[singular], found)
             rates.high[singular] = np.maximum(rates.high[singular], found)
     return rates
+
+
+def _log_multipliers(equations: Equations, y: np.ndarray, p: np.ndarray, absent: np.ndarray) -> np.ndarray:
+    """Return the invasion rates at a map's fixed points from its own Jacobian. They may be -inf."""
+    assert equations.next_state is not None
+    kernel = batched(equations, "Jacobian of the map", jax.jacfwd(equations.next_state, 1))
+    jacobian = flushed(kernel(np.zeros(len(y)), just_inside(equations, y), p))
+    radius = np.full(absent.shape, np.nan)
+    for rows, blocks in absent_blocks(jacobian, absent):
+        moduli = np.abs(block_eigenvalues(jacobian[rows], blocks)[0])
+        for block in blocks:
+            radius[rows[:, None], block] = moduli[:, block].max(axis=1, keepdims=True)
+    with np.errstate(divide="ignore"):
+        return np.log(radius)
 
 
 def rates_along_cycles(
@@ -98,6 +120,9 @@ def rates_on_aperiodic_sets(
     Jacobian, and at most at the rate of the matrix of the largest entries. Both are sampled along one orbit.
     """
     rates = _mean_growth_rates(equations, labels, p, sizes, labels.elapsed, settings, rounds=1)
+    if equations.discrete or equations.events:
+        # The instantaneous rates do not bound a growth that comes in jumps.
+        return InvasionRates(rates.estimate, np.full_like(rates.low, -np.inf), np.full_like(rates.high, np.inf))
     for row, absent in enumerate(~labels.survives):
         one = slice(row, row + 1)
         times = np.linspace(0, labels.elapsed[row], APERIODIC_SAMPLES)
@@ -109,6 +134,30 @@ def rates_on_aperiodic_sets(
         largest_entries = flushed(jacobians).max(axis=0, keepdims=True)
         rates.high[row] = invasion_rates_at_equilibria(equations, largest_entries, absent[None])
     return rates
+
+
+def _feeds(equations: Equations, y: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Return whether state j acts on state i (points, i, j), through the rates or through an event at set times."""
+    feeds = flushed(linearised(equations, y, p)[1]) != 0
+    if not equations.events:
+        return feeds
+
+    def by_events(y: jax.Array, p: jax.Array) -> jax.Array:
+        jacobians = [
+            jax.vmap(jax.jacfwd(event.action, 1), (0, None, None))(event.times(p), y, p)
+            for event in equations.events
+            if event.times is not None
+        ]
+        return jnp.abs(jnp.concatenate(jacobians)).sum(axis=0)
+
+    return feeds | (flushed(batched(equations, "coupling by events", by_events)(y, p)) != 0)
+
+
+def _fed_by(feeds: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Return the `sources` (states,) together with all the states that they feed, directly or not."""
+    for _ in range(len(sources)):
+        sources = sources | feeds[:, sources].any(axis=1)
+    return sources
 
 
 def _mean_growth_rates(
@@ -127,13 +176,15 @@ def _mean_growth_rates(
     absent = ~labels.survives
     rates = InvasionRates.blank(absent.shape)
     # The Jacobian at the time average only shows which absent states feed which.
-    _, jacobian = linearised(equations, np.where(absent, INSIDE, labels.average), p)
-    for rows, blocks in absent_blocks(flushed(jacobian), absent):
+    feeds = _feeds(equations, np.where(absent, INSIDE, labels.average), p)
+    for rows, blocks in absent_blocks(feeds, absent):
         for block in blocks:
             rare = np.zeros_like(absent[rows])
             rare[:, block] = True
             others = absent[rows] & ~rare
             fed = others & ~invariant_subset(equations, sizes[rows], p[rows], others)
+            if equations.events:
+                fed = others & _fed_by(feeds[rows[0]] & absent[rows[0]], rare[0])
             log_y = np.where(fed, LOG_FED, labels.log_location[rows])
             log_ratios = np.where(rare, 0.0, -np.inf)
             found = invasion_exponents(equations, log_y, log_ratios, p[rows], duration[rows], settings, rounds)

@@ -83,10 +83,42 @@ def guessed_new_infections(model: Model, positions: list[int], sizes: np.ndarray
     for state, size in zip(states, sizes.tolist()):
         point[state] = size * (SMALL**2 if state in infected else SMALL)
 
+    find = _of_a_map if model.discrete else _of_a_flow
+    new = find({state: form.rates[state.name] for state in infected}, states, point)
+    if all(rate == 0 for rate in new):
+        raise InputValueError(f"No term of the infected states' equations looks like a new infection. {_ADVICE}")
+    formulas = "; ".join(f"{state.name}: {rate}" for state, rate in zip(infected, new))
+    return NewInfections(to_jax(new, form), formulas)
+
+
+def _of_a_map(
+    next_states: dict[sympy.Symbol, sympy.Expr], states: list[sympy.Symbol], point: dict[sympy.Symbol, float]
+) -> list[sympy.Expr]:
+    """Return the positive terms of each infected state's next value, other than constant multiples of such states.
+
+    Those are the infected who survive the step or move to another class. A survival that depends on density is
+    therefore taken for an infection, which changes R0 but not where it is 1.
+    """
+    infected = list(next_states)
+
+    def is_new(term: sympy.Expr) -> bool:
+        is_survival = term.as_independent(*states, as_Add=False)[1] in infected
+        return bool(term.has(*infected) and not is_survival and term.xreplace(point).is_positive)
+
+    return [
+        sympy.Add(*filter(is_new, _terms(value, states, infected, in_a_map=True))) for value in next_states.values()
+    ]
+
+
+def _of_a_flow(
+    rates: dict[sympy.Symbol, sympy.Expr], states: list[sympy.Symbol], point: dict[sympy.Symbol, float]
+) -> list[sympy.Expr]:
+    """Return the gains of each infected state that are not transfers. The signs are read at that `point`."""
+    infected = list(rates)
     gains = {}
     losses = {}
     for state in infected:
-        terms = [term for term in _terms(form.rates[state.name], states, infected) if term.has(*infected)]
+        terms = [term for term in _terms(rates[state], states, infected) if term.has(*infected)]
         gains[state] = [term for term in terms if term.xreplace(point).is_positive]
         losses[state] = [term for term in terms if term not in gains[state]]
 
@@ -98,27 +130,34 @@ def guessed_new_infections(model: Model, positions: list[int], sizes: np.ndarray
         lost = {without_constants(loss) for other in others for loss in losses[other]}
         return term.free_symbols & set(states) <= others and without_constants(term) in others | lost
 
-    new = [sympy.Add(*(term for term in gains[state] if not is_transfer(term, state))) for state in infected]
-    if all(rate == 0 for rate in new):
-        raise InputValueError(f"No term of the infected states' equations looks like a new infection. {_ADVICE}")
-    formulas = "; ".join(f"{state.name}: {rate}" for state, rate in zip(infected, new))
-    return NewInfections(to_jax(new, form), formulas)
+    return [sympy.Add(*(term for term in gains[state] if not is_transfer(term, state))) for state in infected]
 
 
-def _terms(expression: sympy.Expr, states: list[sympy.Symbol], infected: list[sympy.Symbol]) -> list[sympy.Expr]:
+def _terms(
+    expression: sympy.Expr, states: list[sympy.Symbol], infected: list[sympy.Symbol], in_a_map: bool = False
+) -> list[sympy.Expr]:
     """Split a rate into one term for each process, by multiplying out the sums of states.
 
-    An infection term such as β I (N - I - R) stays whole, since its last factor is the number of susceptibles.
+    An infection term such as β I (N - I - R) stays whole, since its last factor is the number of susceptibles. In a
+    map so does S (1 - exp(-β I)), or any term whose parts would not vanish without the infected.
     """
+
+    def split(parts: list[sympy.Expr]) -> list[sympy.Expr]:
+        if in_a_map and any(
+            part.xreplace(dict.fromkeys(infected, sympy.S.Zero)) not in (0, sympy.nan) for part in parts
+        ):
+            return [expression]
+        return [term for part in parts for term in _terms(part, states, infected, in_a_map)]
+
     if expression.is_Add:
-        return [term for each in expression.args for term in _terms(each, states, infected)]
+        return split(list(expression.args))
     factors = sympy.Mul.make_args(expression)
     for position, factor in enumerate(factors):
         if factor.is_Add and factor.has(*states):
             rest = sympy.Mul(*factors[:position], *factors[position + 1 :])
             is_infection = rest.has(*infected) and factor.has(*infected) and _is_remainder(factor, states)
             if not is_infection:
-                return [term for each in factor.args for term in _terms(rest * each, states, infected)]
+                return split([rest * each for each in factor.args])
     return [expression]
 
 

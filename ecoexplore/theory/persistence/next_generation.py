@@ -9,6 +9,7 @@ from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.dynamics.accumulators import unread_states
 from ecoexplore.dynamics.invasion import largest_invasion_rate
 from ecoexplore.engine.batch import Batch
+from ecoexplore.engine.jumps.guards import sliding_surface
 from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.vector_field import flushed, just_inside, linearised, rates
 from ecoexplore.model.equations import Equations
@@ -55,16 +56,18 @@ def next_generation(
     rows = np.flatnonzero(~has_inflow(equations, positions, p, y).any(axis=1))
     if not rows.size:
         return found
-    cells = Cells.at(equations, settings, infection.scale, p[rows], y[rows])
     infected = np.isin(np.arange(y.shape[1]), positions)
-    cells = dataclasses.replace(cells, totals=_population_totals(cells, infected))
+    cells = population_cells(equations, settings, infection.scale, p[rows], y[rows], infected)
     found.totals = np.zeros((len(y), *cells.totals.shape[1:]))
     found.totals[rows] = cells.totals
-    found.start[rows] = _disease_free_starts(cells, infected)
+    found.start[rows] = disease_free_starts(cells, infected)
     labels = _attractors(cells, found.start[rows])
     found.kind[rows] = labels.kind
-    rows = rows[labels.kind == Kind.equilibrium]
-    labels = labels[labels.kind == Kind.equilibrium]
+    # At a pseudo-equilibrium the rates have two Jacobians, and neither is the one that a rare disease feels.
+    slides = sliding_surface(equations, labels.location, p[rows], np.abs(labels.location)) >= 0
+    has_r0 = (labels.kind == Kind.equilibrium) & ~slides
+    rows = rows[has_r0]
+    labels = labels[has_r0]
     # The derivatives are limits from inside the domain, since a term such as S I / (S + I) may be 0/0 on the face.
     inside = just_inside(equations, labels.location)
     _, jacobian = linearised(equations, inside, p[rows])
@@ -84,11 +87,14 @@ def reproduction_numbers(equations: Equations, infections: np.ndarray, jacobian:
     `infections` is F, the derivatives of the rates of new infections. Both arguments have the shape
     (cells, infected, infected). R0 is NaN unless the theory's conditions hold: F has no negative entry, V has no
     positive entry off its diagonal, and without new infections the infected would die out.
+
+    The Jacobian of a map is F + T, and J is that less the identity. So V = I - T, and T must have no negative entry.
     """
     transitions = infections - jacobian
     error = NEGLIGIBLE_ENTRY * (np.abs(infections) + np.abs(jacobian)).max(axis=1, keepdims=True)
     diagonal = np.eye(jacobian.shape[1], dtype=bool)
-    has_right_signs = (infections >= -error) & ((transitions <= error) | diagonal)
+    largest_loss = 1.0 if equations.discrete else np.inf
+    has_right_signs = (infections >= -error) & (transitions <= error + np.where(diagonal, largest_loss, 0.0))
     valid = (np.isfinite(transitions) & has_right_signs).all(axis=(1, 2))
     valid &= initial_growth_rates(equations, jacobian - infections) < 0
     # V⁻¹ F has the eigenvalues of F V⁻¹.
@@ -104,7 +110,15 @@ def initial_growth_rates(equations: Equations, jacobian: np.ndarray) -> np.ndarr
     return np.where(np.isfinite(rate), rate, np.nan)
 
 
-def _disease_free_starts(cells: Cells, infected: np.ndarray) -> np.ndarray:
+def population_cells(
+    equations: Equations, settings: Settings, scale: np.ndarray, p: np.ndarray, y: np.ndarray, infected: np.ndarray
+) -> Cells:
+    """Return the cells with only those conserved totals that count a population."""
+    cells = Cells.at(equations, settings, scale, p, y)
+    return dataclasses.replace(cells, totals=_population_totals(cells, infected))
+
+
+def disease_free_starts(cells: Cells, infected: np.ndarray) -> np.ndarray:
     """Return each cell's initial condition with the `infected` states set to zero.
 
     The infected are put back among the other states, so that each conserved population keeps its size.

@@ -8,12 +8,10 @@ touches 1 and turns back.
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize.elementwise import find_root
-
-from ecoexplore.theory.persistence.next_generation import NextGeneration
 
 # A root has R0 within about this distance of 1. That allows for a disease-free equilibrium that is known only to the
 # error of an integration. A jump leaves far more.
@@ -36,6 +34,16 @@ class ThresholdReason(enum.IntEnum):
     undefined = 6
 
 
+class Growth(Protocol):
+    """R0 in some cells, or another number that passes 1 with it, and the initial growth rate of the disease."""
+
+    @property
+    def number(self) -> np.ndarray: ...
+
+    @property
+    def growth_rate(self) -> np.ndarray: ...
+
+
 class Thresholds(NamedTuple):
     """The crossings of R0 = 1 in each cell."""
 
@@ -44,7 +52,7 @@ class Thresholds(NamedTuple):
     reason: np.ndarray  # (cells,): a `ThresholdReason`
 
 
-def thresholds(r0_at: Callable[[np.ndarray, np.ndarray], NextGeneration], samples: np.ndarray, size: int) -> Thresholds:
+def thresholds(r0_at: Callable[[np.ndarray, np.ndarray], Growth], samples: np.ndarray, size: int) -> Thresholds:
     """Return the crossings in `size` cells, between the first and the last of the parameter's rising `samples`.
 
     `r0_at(values, cells)` computes R0 with each value of the parameter in the cell of the corresponding number.
@@ -81,7 +89,7 @@ def thresholds(r0_at: Callable[[np.ndarray, np.ndarray], NextGeneration], sample
     return Thresholds(value, np.bincount(cell[is_root], minlength=size).astype(np.int16), reason)
 
 
-def _excess(found: NextGeneration) -> np.ndarray:
+def _excess(found: Growth) -> np.ndarray:
     """Return (R0 - 1) / (R0 + 1), which stays bounded as R0 grows.
 
     R0 is infinite where nobody recovers, as at a rate of 0, and is then given as NaN. The disease still grows there,

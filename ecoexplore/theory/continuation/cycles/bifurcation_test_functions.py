@@ -80,7 +80,7 @@ def rare_state_maps(problem: CycleCurves, cycles: Cycles) -> RareStateMaps:
     u = np.where(cycles.present[:, None], cycles.u, RARE + np.log(problem.space.steady.scale))
     absent = ~cycles.present[0]
     with_rare_states = cycles._replace(u=u, present=np.ones_like(cycles.present))
-    if problem.size >= MANY_STATES and is_kolmogorov(problem.equations):
+    if problem.size >= MANY_STATES and not problem.stroboscopic and is_kolmogorov(problem.equations):
         # No rare state feeds another, so the tangents are not needed. In a community they are nearly all the work.
         gain = problem.gaps(with_rare_states)
         return RareStateMaps(gain, np.broadcast_to(np.diag(absent).astype(float), (*gain.shape, problem.size)))

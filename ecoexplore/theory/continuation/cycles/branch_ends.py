@@ -13,7 +13,7 @@ from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.integrator.coordinates import evaluation_point
 from ecoexplore.engine.newton import least_squares
 from ecoexplore.engine.vector_field import linearised
-from ecoexplore.theory.continuation.problem import CurvePoints
+from ecoexplore.theory.continuation.problem import CurvePoints, row_dot
 
 if TYPE_CHECKING:
     from ecoexplore.theory.continuation.cycles.multiple_shooting import CycleCurves
@@ -123,6 +123,9 @@ def _leaves_all_scales(problem: "CycleCurves", points: CurvePoints) -> np.ndarra
 def _undoes_a_doubling(problem: "CycleCurves", before: CurvePoints, after: CurvePoints) -> np.ndarray:
     """Test whether the two loops of a doubled cycle have passed through each other, as they do where it was born."""
     undone = after.context.doublings > 0
+    if problem.stroboscopic:
+        # With so few nodes the offset can swing round by chance, but only at the doubling does the branch turn back.
+        undone &= row_dot(problem.parameter_tangent(before), problem.parameter_tangent(after)) < 0
     if undone.any():
         old = _half_period_offset(problem, before[undone])
         new = _half_period_offset(problem, after[undone])
@@ -131,8 +134,13 @@ def _undoes_a_doubling(problem: "CycleCurves", before: CurvePoints, after: Curve
 
 
 def _half_period_offset(problem: "CycleCurves", points: CurvePoints) -> np.ndarray:
-    """Return the vector (points, states) from the first node to the point of the cycle that is half a period on."""
+    """Return the vector (points, states) from the first node to the point of the cycle that is half a period on.
+
+    On a stroboscopic mesh, the vectors from all the nodes are given side by side.
+    """
     nodes = problem.node_part(points.x)
+    if problem.stroboscopic:
+        return (np.roll(nodes, problem.nodes // 2, axis=1) - nodes).reshape(len(points), -1)
     if problem.forced:
         return nodes[:, problem.nodes // 2] - nodes[:, 0]
     cycles = problem.cycles_at(points)

@@ -13,13 +13,14 @@ from ecoexplore.engine.settings import Settings
 from ecoexplore.theory.continuation.bifurcation_curves import Boundary
 from ecoexplore.theory.continuation.cycles.branch_ends import HOPF_AMPLITUDE
 from ecoexplore.theory.continuation.cycles.cycle_branches import MAX_DOUBLINGS
-from ecoexplore.theory.continuation.cycles.invasion_curves import InvasionCurves
+from ecoexplore.theory.continuation.cycles.invasion_curves import InvasionCurves, StroboscopicInvasionCurves
 from ecoexplore.theory.continuation.cycles.line_search import Crossing, Lines, LineSearch
 from ecoexplore.theory.continuation.cycles.loop_curves import LoopCurves
 from ecoexplore.theory.continuation.cycles.mesh import equidistributed
 from ecoexplore.theory.continuation.cycles.multiple_shooting import BUDGET
-from ecoexplore.theory.continuation.cycles.multiplier_curves import MultiplierCurves
+from ecoexplore.theory.continuation.cycles.multiplier_curves import MultiplierCurves, StroboscopicMultiplierCurves
 from ecoexplore.theory.continuation.cycles.plane_curves import PlaneCurves
+from ecoexplore.theory.continuation.cycles.stroboscopic_curves import jumps_periodically
 from ecoexplore.theory.continuation.parameter_space import ParameterSpace
 from ecoexplore.theory.continuation.problem import CurvePoints
 
@@ -31,12 +32,17 @@ PROBLEMS: dict[str, type[PlaneCurves]] = {
     "neimark-sacker": MultiplierCurves,
     "period-doubling": MultiplierCurves,
 }
+STROBOSCOPIC_PROBLEMS: dict[str, type[PlaneCurves]] = {
+    "cycle-transcritical": StroboscopicInvasionCurves,
+    **dict.fromkeys(("cycle-fold", "neimark-sacker", "period-doubling"), StroboscopicMultiplierCurves),
+}
 # The curves of invasion have the budget of one diagram. The other types divide this many between them, and one curve
 # may take only the last fraction of that, so that a hard one does not starve the rest.
 DIAGRAM_BUDGETS = 2.0
 ONE_CURVE = 0.3
 # Three states can be chaotic, and chaos holds an infinity of folds and period doublings. So with that many, those are
-# followed only from a stable cycle that covers at least this length of a line, which is about 2% of a range.
+# followed only from a stable cycle that covers at least this length of a line, which is about 2% of a range. The
+# same holds for a map, and under periodic events, for every cycle that lasts several periods.
 CHAOTIC_STATES = 3
 NARROWEST_WINDOW = 0.2
 
@@ -51,7 +57,9 @@ class CycleBoundaries:
         self.of_equilibria = of_equilibria
         self.boundaries: list[Boundary] = []
         self._search = LineSearch(space, faces, settings)
-        self._problems = {word: problem(space, settings, word, of_equilibria) for word, problem in PROBLEMS.items()}
+        self._is_stroboscopic = jumps_periodically(space.equations)
+        problems = PROBLEMS | STROBOSCOPIC_PROBLEMS if self._is_stroboscopic else PROBLEMS
+        self._problems = {word: problem(space, settings, word, of_equilibria) for word, problem in problems.items()}
         # The count of a loop's saddles is a heuristic, so one curve may be met under both names.
         self._problems["homoclinic"].followed = self._problems["heteroclinic"].followed
         self._budget = DIAGRAM_BUDGETS * BUDGET * settings.effort
@@ -61,7 +69,7 @@ class CycleBoundaries:
     def follow_all(self, lines: list[Lines]) -> None:
         """Follow the curves that cross the lines, and those that begin at the special points of Hopf curves."""
         faces = self.faces
-        may_cycle = faces.present.sum(axis=1) > 1
+        may_cycle = (faces.present.sum(axis=1) > 1) | self._is_stroboscopic
         invadable = (faces.above >= 0).any(axis=1)
         waiting = self._search.across_plane(lines, faces.present[may_cycle & invadable])
         for crossing in waiting:
@@ -69,7 +77,7 @@ class CycleBoundaries:
                 self._follow(crossing)
         waiting = [crossing for crossing in waiting if not crossing.invaders.any()]
         waiting += self._search.across_plane(lines, faces.present[may_cycle & ~invadable])
-        waiting = [crossing for crossing in waiting if not _is_minor(crossing)]
+        waiting = [crossing for crossing in waiting if not self._is_minor(crossing)]
         waiting += self._search.beside_special_points(self.of_equilibria)
         while waiting:  # It ends, since only a curve that spends some of the budget can add to the list.
             waiting.sort(key=_priority)
@@ -122,14 +130,15 @@ class CycleBoundaries:
             crossings = self._search.beside_loop(problem, points, is_stable)
         elif problem.word == "period-doubling" and points.context.doublings[0] < MAX_DOUBLINGS and is_stable.any():
             crossings = self._search.beyond_doubling(problem, points[is_stable])
-        return [crossing for crossing in crossings if not _is_minor(crossing)]
+        return [crossing for crossing in crossings if not self._is_minor(crossing)]
 
-
-def _is_minor(crossing: Crossing) -> bool:
-    """Return whether a bifurcation is one of the countless ones that chaos may hold, and borders no visible regime."""
-    may_be_chaotic = crossing.cycle.present.sum() >= CHAOTIC_STATES
-    is_narrow = crossing.stable_length < NARROWEST_WINDOW
-    return bool(crossing.word in ("cycle-fold", "period-doubling") and may_be_chaotic and is_narrow)
+    def _is_minor(self, crossing: Crossing) -> bool:
+        """Return whether a bifurcation is one of the countless ones in chaos, and borders no visible regime."""
+        may_be_chaotic = crossing.cycle.present.sum() >= CHAOTIC_STATES
+        if self._is_stroboscopic:
+            may_be_chaotic = self._guess(crossing).context.forcing_periods[0] > 1
+        is_narrow = crossing.stable_length < NARROWEST_WINDOW
+        return bool(crossing.word in ("cycle-fold", "period-doubling") and may_be_chaotic and is_narrow)
 
 
 def _priority(crossing: Crossing) -> tuple[bool, int, int, float]:

@@ -27,6 +27,7 @@ from ecoexplore.theory.continuation.cycles.seeds import (
     seed_at_invasion,
     seed_at_period_doubling,
     seeds_at_branch_point,
+    seeds_at_flips,
     seeds_at_hopf_points,
     seeds_from_runs,
 )
@@ -43,9 +44,11 @@ from ecoexplore.theory.continuation.zeros_of_test_functions import find_zeros
 
 MAX_DOUBLINGS = 2  # periods 2 and 4; the next branch would have too few nodes in a loop
 MAX_UNSTABLE_DOUBLINGS = 1  # the cascade of a cycle that is unstable anyway matters less
+LONGEST_MAP_CYCLE = 16  # a map's cascade is cheap, and is followed to cycles of this many forcing periods or steps
 GENERATIONS = 4  # the most rounds in which new branches are started at the bifurcations of earlier ones
 MAX_BORN = 6  # new branches in one generation at effort 1; those that are born from attractors come first
 SEARCHED_VALUES = 9  # of the parameter at effort 1, at which runs search for cycles that no Hopf point leads to
+MAP_SEARCHED_VALUES = 200  # a map's runs are cheap, and this many meet a periodic window of 0.5% of the range
 # The cycles that runs end on matter most, so this fraction of the budget is theirs, however much the others cost.
 RESERVED_BUDGET = 0.3
 # A community has dozens of Hopf points on faces that can be invaded, and each of its steps is costly. So the cycles
@@ -101,13 +104,19 @@ class CycleDiagram:
         self._explored = 0  # how many entries of `bifurcations` have had their new branches followed
 
     def follow_from_hopf_points(self, of_equilibria: EquilibriumBifurcations, values: np.ndarray) -> None:
-        """Follow the cycles that are born at the Hopf points among these, unless they form a neutral family."""
+        """Follow the cycles that are born at the Hopf points among these, unless they form a neutral family.
+
+        In a map, cycles are born at the period doublings of fixed points instead.
+        """
         points = of_equilibria.points
-        wanted = (points.type == "hopf") & (points.first_lyapunov != 0) & of_equilibria.within_face
+        is_map = self.problem.equations.discrete
+        origin = "period-doubling" if is_map else "hopf"
+        seeds_at = seeds_at_flips if is_map else seeds_at_hopf_points
+        wanted = (points.type == origin) & (points.first_lyapunov != 0) & of_equilibria.within_face
         if wanted.any():
             fields = (values, points.location, points.present, points.frequency, of_equilibria.direction)
             hopf_points = HopfPoints(*(field[wanted] for field in fields))
-            self.follow_from_seeds(seeds_at_hopf_points(self.problem, hopf_points), "hopf")
+            self.follow_from_seeds(seeds_at(self.problem, hopf_points), origin)
 
     def follow_from_seeds(self, seeds: CurvePoints, origin: str) -> None:
         """Follow the cycles that point away from bifurcations of the type `origin`."""
@@ -125,7 +134,8 @@ class CycleDiagram:
             if not len(pending):
                 break
             # Take one seed of each group, and the simplest, since the others may be born from its branch.
-            simplest_first = pending[np.argsort(seeds.context.doublings[pending], kind="stable")]
+            complexity = seeds.context.forcing_periods if self.problem.stroboscopic else seeds.context.doublings
+            simplest_first = pending[np.argsort(complexity[pending], kind="stable")]
             _, first_of_group = np.unique(fingerprints.group[simplest_first], axis=0, return_index=True)
             chosen = simplest_first[first_of_group]
             halves = self._follow(in_both_directions(self.problem, seeds[chosen]), [""] * 2 * len(chosen))
@@ -174,7 +184,10 @@ class CycleDiagram:
                 return none
         kind = bifurcation.points.type[0]
         most_doublings = MAX_DOUBLINGS if bifurcation.points.on_attractor[0] else MAX_UNSTABLE_DOUBLINGS
-        if kind == "period-doubling" and bifurcation.at.context.doublings[0] < most_doublings:
+        may_double = bifurcation.at.context.doublings[0] < most_doublings
+        if self.problem.equations.discrete and bifurcation.points.on_attractor[0]:
+            may_double = 2 * bifurcation.at.context.forcing_periods[0] <= LONGEST_MAP_CYCLE
+        if kind == "period-doubling" and may_double:
             return seed_at_period_doubling(self.problem, bifurcation.at)
         if kind == "cycle-transcritical" and bifurcation.invaders.any():
             return seed_at_invasion(self.problem, bifurcation.at, bifurcation.invaders[0])
@@ -188,6 +201,8 @@ class CycleDiagram:
         reason = branch.ends[side]
         end = branch.vertices[[side]]
         period = np.where(points.type == "hopf", 2 * np.pi / points.frequency, points.period)
+        if space.equations.discrete:
+            period = np.nan_to_num(period, nan=1.0)  # that of a fixed point
         period_ratio = end.period / period / (2 if reason == "period-doubling" else 1)
         peak_offsets = space.steady.unknowns(points.maximum) - space.steady.unknowns(end.maximum)
         distance = np.abs(space.position(0, points.value) - space.position(0, end.value))
@@ -326,7 +341,8 @@ def cycle_branches(
             follow_from(of_equilibria[~comes_first])
             problem.budget += withheld
         problem.budget = max(problem.budget, reserve)
-        values = problem.space.spread(0, int(np.ceil(SEARCHED_VALUES * settings.effort**0.5)))
+        count = MAP_SEARCHED_VALUES if problem.equations.discrete else SEARCHED_VALUES
+        values = problem.space.spread(0, int(np.ceil(count * settings.effort**0.5)))
         diagram.follow_from_runs(values[:, None], faces.present)
         diagram.follow_from_bifurcations()
 

@@ -10,6 +10,7 @@ from ecoexplore.theory.continuation.cycles.multiple_shooting import CycleCurves,
 from ecoexplore.theory.continuation.cycles.plane_curves import PlaneCurves
 from ecoexplore.theory.continuation.cycles.seeds import with_invaders
 from ecoexplore.theory.continuation.cycles.special_points import CycleBifurcations
+from ecoexplore.theory.continuation.cycles.stroboscopic_curves import StroboscopicCurves
 from ecoexplore.theory.continuation.problem import CurvePoints
 
 # The logarithm of the pinned invaders' peak. They affect nothing there, yet are far above the other absent states
@@ -30,6 +31,10 @@ class InvasionCurves(PlaneCurves):
         pinned = np.where(points.context.pinned[:, None], self.node_part(guess), -np.inf)
         highest = pinned.reshape(len(points), self.nodes * self.size).argmax(axis=1)
         return (points.x - guess)[np.arange(len(points)), highest], np.eye(guess.shape[1])[highest]
+
+
+class StroboscopicInvasionCurves(InvasionCurves, StroboscopicCurves):
+    """The same curves for a map, or for a flow with periodic events."""
 
 
 def with_pinned_invaders(along_line: CycleCurves, bifurcation: CycleBifurcations) -> Cycles:

@@ -21,6 +21,7 @@ from ecoexplore.theory.continuation.cycles.invasion_curves import with_pinned_in
 from ecoexplore.theory.continuation.cycles.multiple_shooting import CycleCurves, Cycles
 from ecoexplore.theory.continuation.cycles.plane_curves import NODES, PlaneCurves, axis_across
 from ecoexplore.theory.continuation.cycles.seeds import HopfPoints, seed_at_period_doubling, seeds_at_hopf_points
+from ecoexplore.theory.continuation.cycles.stroboscopic_curves import cycle_curves
 from ecoexplore.theory.continuation.diagram import SpecialPoint, Vertices
 from ecoexplore.theory.continuation.equilibrium_bifurcations import EquilibriumBifurcations
 from ecoexplore.theory.continuation.equilibrium_curves import EquilibriumCurves
@@ -28,6 +29,7 @@ from ecoexplore.theory.continuation.parameter_space import ParameterSpace
 from ecoexplore.theory.continuation.problem import CurvePoints, row_norm
 
 RUNS_PER_LINE = 3  # on each face, to find cycles that no Hopf point leads to
+MAP_RUNS_PER_LINE = 25  # a map's runs are cheap, and its periodic windows are connected to no fixed point
 # A branch with more steps than this at effort 1 is nearly always creeping towards a loop or winding through chaos.
 BRANCH_STEPS = 150
 # Lines start from a curve at this length on each side of a point of codimension two, or halfway to the curve's
@@ -46,7 +48,7 @@ class Lines(NamedTuple):
     """The lines across the plane in one direction."""
 
     problem: EquilibriumCurves
-    of_equilibria: EquilibriumBifurcations  # on these lines, and perhaps on others
+    of_equilibria: EquilibriumBifurcations | None  # on these lines, and perhaps on others; None under forcing
     positions: np.ndarray  # the value of the other parameter on each line
 
 
@@ -74,11 +76,13 @@ class LineSearch:
         crossings: list[Crossing] = []
         for line, of_equilibria, positions in all_lines if len(faces) else []:
             diagram = self._diagram(line.axis, ACROSS_BUDGET)
-            values = line.unpacked(of_equilibria.at).values
-            wanted = np.isin(values[:, 1 - line.axis], positions)
-            wanted &= (of_equilibria.points.present[:, None] == faces).all(axis=2).any(axis=1)
-            diagram.follow_from_hopf_points(of_equilibria[wanted], values[wanted])
-            diagram.follow_from_runs(self.space.lines(line.axis, positions, RUNS_PER_LINE).reshape(-1, 2), faces)
+            if of_equilibria is not None:
+                values = line.unpacked(of_equilibria.at).values
+                wanted = np.isin(values[:, 1 - line.axis], positions)
+                wanted &= (of_equilibria.points.present[:, None] == faces).all(axis=2).any(axis=1)
+                diagram.follow_from_hopf_points(of_equilibria[wanted], values[wanted])
+            runs = MAP_RUNS_PER_LINE if self.space.equations.discrete else RUNS_PER_LINE
+            diagram.follow_from_runs(self.space.lines(line.axis, positions, runs).reshape(-1, 2), faces)
             crossings += self._crossings(diagram)
         return crossings
 
@@ -133,7 +137,7 @@ class LineSearch:
         return diagram, cycles
 
     def _diagram(self, axis: int, fraction_of_budget: float, nodes: int = NODES) -> CycleDiagram:
-        problem = CycleCurves(self.space, [axis], self.settings, nodes)
+        problem = cycle_curves(self.space, [axis], self.settings, nodes)
         problem.budget *= fraction_of_budget
         problem.most_steps = int(BRANCH_STEPS * self.settings.effort) + 1
         return CycleDiagram(problem, self.faces, self.settings)

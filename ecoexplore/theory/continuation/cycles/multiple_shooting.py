@@ -102,6 +102,7 @@ class CycleCurves(ContinuationProblem):
     # In a canard explosion the parameter stands still, and yet the branch does not end.
     idle_length = np.inf
     flat_length = np.inf
+    stroboscopic = False  # whether the nodes lie at whole forcing periods, as in `stroboscopic_curves.py`
 
     def __init__(self, space: ParameterSpace, axes: list[int], settings: Settings, nodes: int = MAX_NODES) -> None:
         self.space = space
@@ -110,7 +111,7 @@ class CycleCurves(ContinuationProblem):
         self.settings = settings._replace(rtol=RTOL)
         self.size = space.size
         self.positive = space.equations.positive
-        self.forced = space.equations.forced
+        self.forced = space.equations.clocked  # A map counts as forced, with the period of one step.
         # The count is even, so that a doubled cycle can take every second node of two periods.
         self.nodes = int(np.clip(MAX_UNKNOWNS // (self.size + 1), FEWEST_NODES, nodes)) // 2 * 2
         self.low = space.regular_low[axes]
@@ -161,6 +162,10 @@ class CycleCurves(ContinuationProblem):
             first_signature=np.zeros(count),
         )
         return CurvePoints(x, np.zeros_like(x), context, np.arange(count))
+
+    def node_times(self, period: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return the times (cycles, nodes) at which to put the nodes of cycles that have no mesh yet."""
+        return np.outer(period, np.arange(self.nodes) / self.nodes)
 
     def states(self, cycles: Cycles) -> np.ndarray:
         """Return the nodes (cycles, nodes, states) in the model's own units."""

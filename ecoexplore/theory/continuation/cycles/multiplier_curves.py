@@ -16,6 +16,7 @@ from ecoexplore.engine.limits import NONZERO
 from ecoexplore.engine.newton import least_squares
 from ecoexplore.theory.continuation.cycles.bifurcation_test_functions import resident_multipliers
 from ecoexplore.theory.continuation.cycles.plane_curves import PlaneCurves
+from ecoexplore.theory.continuation.cycles.stroboscopic_curves import StroboscopicCurves
 from ecoexplore.theory.continuation.problem import CurvePoints, row_norm
 
 # The length of a forward difference. It is about the square root of the error with which the segments are integrated.
@@ -81,3 +82,7 @@ class MultiplierCurves(PlaneCurves):
             return np.zeros(len(multipliers), bool)
         first = np.triu_indices(self.size, 1)[0][np.abs(self._factors(multipliers)).argmin(axis=1)]
         return multipliers[np.arange(len(multipliers)), first].imag == 0
+
+
+class StroboscopicMultiplierCurves(MultiplierCurves, StroboscopicCurves):
+    """The same curves for a map, or for a flow with periodic events."""

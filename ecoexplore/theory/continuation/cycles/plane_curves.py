@@ -225,7 +225,7 @@ class PlaneCurves(CycleCurves):
 
     def remeshed(self, point: CurvePoints) -> CurvePoints:
         """Return one cycle on a new mesh, and with a tangent of either sign."""
-        x = self.points_at(equidistributed(self, self.cycles_at(point))).x
+        x = point.x if self.stroboscopic else self.points_at(equidistributed(self, self.cycles_at(point))).x
         return CurvePoints(x, null_vectors(self, x, point.context), point.context, point.curve)
 
     def resumed(self, point: CurvePoints, heading: np.ndarray) -> CurvePoints | None:
@@ -290,6 +290,7 @@ class PlaneCurves(CycleCurves):
             location=self.states(cycles)[:, 0] * residents,
             present=residents,
             on_attractor=self._is_otherwise_stable(points),
+            period=cycles.period,
             frequency=2 * np.pi / cycles.period,
             first_lyapunov=np.full(len(points), np.nan),
             curve=points.curve,

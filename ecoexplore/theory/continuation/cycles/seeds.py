@@ -27,6 +27,8 @@ from ecoexplore.theory.lotka_volterra import coefficients, has_shortcuts, may_ho
 # The distances from a bifurcation at which its branch is sought, in turn. The shorter ones serve where the branch
 # bends sharply or soon leaves the range.
 OFFSETS = (5e-3, 5e-4, 5e-5)
+# Each doubling in a cascade splits the cycle by at most 1 / this of the last, so a long cascade needs shorter offsets.
+FEIGENBAUM_ALPHA = 2.5
 INVADER_LEVELS = (-8.0, -13.0, -18.0)  # the same for an invader's peak, as a logarithm relative to its scale
 SEARCH_EFFORT = 0.05  # a run that only searches for a cycle is not worth following for long
 SEEDED_FRACTION = 0.1  # of its scale, from which a state of the face starts if the model starts it at 0
@@ -34,7 +36,7 @@ NODES_PER_PEAK = 6  # a cycle with more peaks than this leaves room for would be
 
 
 class HopfPoints(NamedTuple):
-    """Hopf points, with what is needed to start their cycles."""
+    """Hopf points, or the period doublings of fixed points, with what is needed to start their cycles."""
 
     values: np.ndarray  # (points, free parameters)
     location: np.ndarray  # (points, states)
@@ -57,10 +59,11 @@ def _cycles_beside(problem: CycleCurves, origins: CurvePoints, modes: np.ndarray
     problem.node_part(tangent)[:] = modes
     tangent /= np.linalg.norm(tangent * problem.weights(origins.x), axis=1, keepdims=True)
     guesses = []
-    for offset in OFFSETS:
+    shrinkage = FEIGENBAUM_ALPHA**origins.context.doublings if problem.stroboscopic else np.ones(len(origins))
+    for offset in np.outer(OFFSETS, 1 / shrinkage):
         # The branch must not seem to have reached a Hopf point merely because it starts small.
-        context = replace(origins.context, hopf_amplitude=np.full(len(origins), min(offset / 2, HOPF_AMPLITUDE)))
-        guesses.append(CurvePoints(origins.x + offset * tangent, tangent, context, origins.curve))
+        context = replace(origins.context, hopf_amplitude=np.minimum(offset / 2, HOPF_AMPLITUDE))
+        guesses.append(CurvePoints(origins.x + offset[:, None] * tangent, tangent, context, origins.curve))
     return _first_converged(problem, CurvePoints.joined(guesses))
 
 
@@ -75,9 +78,22 @@ def seeds_at_hopf_points(problem: CycleCurves, points: HopfPoints) -> CurvePoint
     return _cycles_beside(problem, origins, (rotation[:, None] * eigenvector[:, None]).real * points.present[:, None])
 
 
+def seeds_at_flips(problem: CycleCurves, points: HopfPoints) -> CurvePoints:
+    """Return a small cycle y ± ε v of two steps beside each period doubling of a map's fixed point."""
+    steady = problem.space.steady
+    y = np.repeat(points.location[:, None], problem.nodes, axis=1)
+    durations = np.full(y.shape[:2], 2 / problem.nodes)
+    origins = problem.points_at(Cycles(np.log(y) if problem.positive else y, durations, points.values, points.present))
+    origins.context.forcing_periods[:] = 2
+    origins.context.doublings[:] = 1
+    eigenvector = points.direction * (1.0 if problem.positive else steady.dy_du(points.location) / steady.scale)
+    sign = np.repeat([1.0, -1.0], problem.nodes // 2)
+    return _cycles_beside(problem, origins, sign[:, None] * (eigenvector.real * points.present)[:, None])
+
+
 def _evenly_cut(problem: CycleCurves, start: np.ndarray, period: np.ndarray, values: np.ndarray) -> Cycles:
     """Return the stable cycles through the points `start` (cycles, states), cut into segments of equal duration."""
-    times = np.outer(period, np.arange(problem.nodes) / problem.nodes).ravel()
+    times = problem.node_times(period, values).ravel()
     u = np.repeat(start, problem.nodes, axis=0)
     p = np.repeat(problem.space.parameters(values), problem.nodes, axis=0)
     u = u + shoot(problem.equations, u[:, None], times, p, problem.settings).gap[:, 0]
@@ -111,14 +127,19 @@ def seeds_from_runs(
     peaks = labels.peaks.max(axis=1)
     forcing_period = declared_periods(problem.equations, p)
     period = np.where(labels.kind == Kind.cycle, labels.period, forcing_period)
-    wanted = (labels.kind == Kind.cycle) & (peaks <= problem.nodes // NODES_PER_PEAK)
-    if problem.forced:
+    fits_mesh = peaks <= problem.nodes // NODES_PER_PEAK
+    if problem.stroboscopic:
+        fits_mesh = np.rint(period / forcing_period) <= problem.nodes
+    wanted = (labels.kind == Kind.cycle) & fits_mesh
+    if problem.equations.forced:
         # A point that the forcing leaves at rest can be invaded, or double its period, like any cycle.
         wanted |= labels.kind == Kind.equilibrium
     wanted &= ~labels.neutral
     if problem.positive:
         numbers = distinct_rows(np.concatenate([faces, labels.survives]))[1]
         wanted &= np.isin(numbers[len(faces) :], numbers[: len(faces)])
+    if problem.positive and problem.stroboscopic:
+        wanted &= ((labels.log_location > -np.inf) == labels.survives).all(axis=1)  # Every node needs all logarithms.
     if not wanted.any():
         return None
 
