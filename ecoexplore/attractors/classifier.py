@@ -25,6 +25,7 @@ from ecoexplore.attractors.windows import InitialValueProblems, new_runs, throug
 from ecoexplore.dynamics.accumulators import accumulators, reduction
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.integrator.recovery import MAX_RECOVERIES
+from ecoexplore.engine.jumps.chattering import is_at_jump
 from ecoexplore.engine.observers.observe_window import Window
 from ecoexplore.engine.per_run.compiling import is_compilable
 from ecoexplore.engine.per_run.packed import is_packed, packed, unpacked
@@ -236,7 +237,7 @@ class _Classifier:
         at = np.flatnonzero(fault == Fault.OVERFLOW)
         self._accept(at, unbounded.decide_overflow(self.equations, unpacked(self.runs[at]), unpacked(window[at])))
         at = np.flatnonzero(failed & self.is_open)
-        self._end(at, status_of(fault[at]))
+        self._give_up(at, status_of(fault[at]))
 
     def _end_captured_runs(self, window: Window) -> None:
         """End the runs that the caller's `capture` picks, and leave them with the status `not_run`."""
@@ -270,7 +271,16 @@ class _Classifier:
     def _end_runs_out_of_budget(self, windows_done: int) -> None:
         """End the open runs that have used up their steps or their windows."""
         is_spent = (self.steps >= STEP_BUDGET * self.settings.effort) | (windows_done > MAX_WINDOWS)
-        self._end(np.flatnonzero(self.is_open & is_spent), Status.out_of_budget)
+        self._give_up(np.flatnonzero(self.is_open & is_spent), Status.out_of_budget)
+
+    def _give_up(self, at: np.ndarray, status: np.ndarray | Status) -> None:
+        """End the runs at those positions with that status, unless a jump of their rates is what held them up."""
+        if not at.size:
+            return
+        held = unpacked(self.runs[at]).integrator
+        may_chatter = np.isin(status, (Status.out_of_budget, Status.step_too_small))
+        chatters = may_chatter & is_at_jump(self.equations, held.y(), held.p, held.t)
+        self._end(at, np.where(chatters, Status.chatters_at_switch, status))
 
     def _accept(self, tried: np.ndarray, decision: Decision) -> None:
         """Charge the runs at the positions `tried` for a decision about them, and end those that it labels."""

@@ -70,7 +70,7 @@ class Status(_Flags):
         events_pile_up: Events followed each other ever faster, so that time could not go on, as a ball's bounces do.
         event_outside_period: With this run's parameters, the time of an event is outside the period, or not finite.
         chatters_at_switch: The run crossed a surface at which its rates jump ever faster, and could not slide along
-            it, as happens where two such surfaces meet. `explain` names the switch.
+            it, as where two such surfaces meet, or where a state is rounded. `explain` names the switch.
 
     Examples:
         >>> import ecoexplore as eco

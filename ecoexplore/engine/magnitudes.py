@@ -6,7 +6,7 @@ import jax.extend.core as jex
 import numpy as np
 
 from ecoexplore.model.equations import Equations
-from ecoexplore.model.tracing.traced import Traced, operations
+from ecoexplore.model.tracing.traced import operations
 
 # In natural logarithms: a state above 1e-26 always counts, and so does one above 1e-6 of the smallest constant.
 LOG_TINY = -60.0
@@ -42,13 +42,14 @@ def _smallest(constants: np.ndarray) -> np.ndarray:
 
 
 def _magnitudes(equations: Equations) -> _Magnitudes:
-    return equations.remembered("magnitudes", lambda: _read_magnitudes(equations.rate))
+    return equations.remembered("magnitudes", lambda: _read_magnitudes(equations))
 
 
-def _read_magnitudes(rate: Traced) -> _Magnitudes:
-    steps = list(operations(rate.jaxpr))
+def _read_magnitudes(equations: Equations) -> _Magnitudes:
+    functions = [equations.rate, *(each for event in equations.events for each in event.functions())]
+    steps = [step for function in functions for step in operations(function.jaxpr)]
     constants = [operand.val for step in steps for operand in step.invars if isinstance(operand, jex.Literal)]
-    constants += rate.constants
+    constants += [constant for function in functions for constant in function.constants]
     real = [np.ravel(each) for each in map(np.asarray, constants) if each.dtype.kind == "f"]
     smallest = float(_smallest(np.concatenate([np.ones(1), *real])))
     fractional = any(step.primitive.name in _SLOWLY_VANISHING for step in steps)

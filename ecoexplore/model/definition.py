@@ -502,8 +502,10 @@ def _check_event_times(times: np.ndarray, period: float | None, number: int) -> 
     """Refuse a time of an event that is not finite, or that lies outside the forcing period."""
     if not np.isfinite(times).all():
         raise InputValueError(f"A time of `events[{number}]` is NaN or infinite.")
-    outside = [] if period is None else times[(times < 0) | (times > period)]
-    if len(outside):
+    if period is None:
+        return
+    outside = times[(times < 0) | (times > period)]
+    if outside.size:
         raise InputValueError(
             f"`events[{number}]` is at the time {outside[0]:g}, which is outside the model's period, from 0 to "
             f"{period:g}. Its times repeat with the period, so give those of the first."

@@ -114,10 +114,13 @@ def attributes(model: Model, verb: str, settings: Mapping[str, Any]) -> dict[str
         "settings": dict(settings),
         "versions": _versions(),
     }
+    if model.extinct_below is not None:
+        records["extinct_below"] = dict(zip(model.states, equations_of(model).extinct_below))
     forcing = {} if model.period is None else {"forcing_period": model.period}
     texts = {name: json.dumps(record, default=_plain) for name, record in records.items()}
     about = {"format_version": FORMAT_VERSION, "verb": verb, "model": model.name, "domain": model.domain}
-    return about | forcing | texts
+    kinds = {"discrete": model.discrete, "has_events": equations_of(model).has_events}
+    return about | forcing | {name: 1 for name, holds in kinds.items() if holds} | texts
 
 
 def dataset(plan: GridPlan, verb: str, settings: Mapping[str, Any], variables: Mapping[str, Any]) -> xr.Dataset:

@@ -123,6 +123,12 @@ def test_dying_state_that_is_restocked_at_a_tiny_level_is_not_called_extinct():
     assert found.survives.all() and found.period == pytest.approx(40 * np.log(10), rel=1e-6)
 
 
+def test_condition_on_the_time_that_is_met_at_the_end_of_each_period_acts_as_a_set_time():
+    events = [Event(cull, when=lambda t, y, p: jnp.sin(2 * jnp.pi * t))]
+    found = eco.classify(model(logistic, "n", {"r": 1, "h": 0.5}, [0.3], period=1, events=events))
+    assert found.average.item() == pytest.approx(1 - np.log(2), rel=1e-6)
+
+
 def test_jump_sets_off_an_event_whose_threshold_it_passes():
     stock = Event(lambda t, y, p: y + 5, at=1)
     halve = Event(lambda t, y, p: y / 2, when=lambda t, y, p: y[0] - 4)
@@ -234,3 +240,24 @@ def test_states_that_feed_each_other_die_out_together():
 
     found = eco.classify(model(seir, "S E I", {}, [0.9, 0, 1e-3], extinct_below=1e-9)).isel(run=0)
     assert found.survives.values.tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ({"events": [Event(lambda t, y, p: y / 3, at=1)]}, "action of event 0"),
+        ({"events": [Event(cull, at=2)]}, "times of event 0"),
+        ({"events": [Event(cull, at=[1, 2])]}, "times of event 0"),
+        ({"events": [Event(cull, at=1)], "extinct_below": 1e-9}, "extinct_below"),
+        ({}, "events"),
+    ],
+)
+def test_store_is_not_resumed_with_other_events(options, named, tmp_path):
+    def stored(**options):
+        return eco.simulate(
+            model(logistic, "n", {"r": 1, "h": 0.5}, [1], **options), [0, 3], {"r": [1, 2]}, store=tmp_path
+        )
+
+    assert stored(events=[Event(cull, at=1)]).attrs["has_events"] == 1
+    with pytest.raises(ValueError, match=named):
+        stored(**options)

@@ -100,3 +100,9 @@ def test_run_that_is_drawn_into_two_surfaces_at_once_gets_a_status():
 def test_only_true_jumps_make_surfaces_and_each_counts_once(rate, surfaces):
     found = surfaces_of(equations_of(model(lambda t, y, p: [rate(y), -y[1]], "a b", {}, [1, 1])))
     assert len(found or ()) == surfaces
+
+
+def test_run_that_is_held_where_a_rounded_state_jumps_gets_the_same_status():
+    rounded = model(lambda t, y, p: 1.5 - y * jnp.floor(1 + y), "n", {}, [0.1])
+    assert eco.simulate(rounded, [0, 50], effort=0.01).status == Status.chatters_at_switch
+    assert eco.classify(rounded, effort=0.05).status == Status.chatters_at_switch

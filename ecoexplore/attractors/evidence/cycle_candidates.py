@@ -3,6 +3,8 @@
 Distances are fractions of the orbit's size.
 """
 
+import functools
+
 import numpy as np
 
 from ecoexplore.attractors.domain import to_states
@@ -148,10 +150,11 @@ def _measure_one_period(
     )
 
 
-def prime_factors(number: int) -> list[int]:
+@functools.cache
+def prime_factors(number: int) -> tuple[int, ...]:
     """Return the distinct prime factors of a number, in increasing order."""
     divisors = [divisor for divisor in range(2, number + 1) if number % divisor == 0]
-    return [divisor for divisor in divisors if all(divisor % other for other in divisors if other < divisor)]
+    return tuple(divisor for divisor in divisors if all(divisor % other for other in divisors if other < divisor))
 
 
 def _shortest_orbits(
@@ -167,7 +170,7 @@ def _shortest_orbits(
     The period is divided by each prime factor of that number in turn, and shooting is repeated from the same point.
     After a success, the search starts again with the factors that are left.
     """
-    untried = {run: prime_factors(int(most_repeats[run])) for run in np.flatnonzero(most_repeats > 1)}
+    untried = {run: list(prime_factors(int(most_repeats[run]))) for run in np.flatnonzero(most_repeats > 1)}
     if not untried:
         return orbits
     orbits = orbits.copy()
@@ -184,7 +187,7 @@ def _shortest_orbits(
         orbits[at[same]] = shorter[same]
         for run, factor in zip(at[same], factors[same]):
             repeats_left[run] //= factor
-            untried[run] = prime_factors(int(repeats_left[run]))
+            untried[run] = list(prime_factors(int(repeats_left[run])))
         untried = {run: primes for run, primes in untried.items() if primes}
     return orbits
 

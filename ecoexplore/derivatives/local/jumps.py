@@ -7,12 +7,12 @@ it, so a tangent that disagrees with them is wrong.
 
 import numpy as np
 
+from ecoexplore.engine.jumps.chattering import DISCONTINUOUS
 from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.settings import Settings
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.tracing.traced import operations
 
-_DISCONTINUOUS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "sign", "floor", "ceil", "round", "rem"})
 _CORNERS = frozenset({"max", "min", "abs", "clamp", "reduce_max", "reduce_min"})
 # A difference moves the run by at most the fraction STEP. Its truncation error, STEP², and the solver's part,
 # RTOL / STEP, are then both about 1e-8. That is far below the relative MISMATCH that counts as a missed jump.
@@ -28,12 +28,12 @@ LEAST_CHECKED = 1e-270
 def has_jumps(equations: Equations) -> bool:
     """Return whether a flow's rates, or an event's condition, hold an operation that could make them jump."""
     functions = [] if equations.discrete else equations.functions_in_steps()
-    return any(step.primitive.name in _DISCONTINUOUS for function in functions for step in operations(function.jaxpr))
+    return any(step.primitive.name in DISCONTINUOUS for function in functions for step in operations(function.jaxpr))
 
 
 def has_rough_observables(equations: Equations) -> bool:
     """Return whether the observables hold an operation that could make them jump, or give them a corner."""
-    rough = _DISCONTINUOUS | _CORNERS
+    rough = DISCONTINUOUS | _CORNERS
     return any(operation.primitive.name in rough for operation in operations(equations.observe.jaxpr))
 
 

@@ -80,7 +80,7 @@ def _agrees(equations: Equations) -> bool:
     # A `while` loop is never unrolled, and at random values it might not end.
     functions = [
         function
-        for function in (equations.rate, equations.observe)
+        for function in (equations.next_state or equations.rate, equations.observe, *_of_events(equations))
         if function.shape != (0,) and all(each.primitive.name != "while" for each in operations(function.jaxpr))
     ]
     points = _probes(equations)
@@ -98,6 +98,10 @@ def _agrees(equations: Equations) -> bool:
         size = np.abs(np.where(known, expected, 0.0))
         allowed = AGREEMENT * size + 10 * np.abs(nearby - expected) + NOISE * size.max(axis=1, keepdims=True, initial=1)
         return all((np.abs(values - expected) <= allowed)[known].all() for values in found)
+
+
+def _of_events(equations: Equations) -> list[Traced]:
+    return [function for event in equations.events for function in (event.action, event.guard) if function]
 
 
 def _probes(equations: Equations) -> list[np.ndarray]:
@@ -120,7 +124,7 @@ def _on_one_lane(function: Traced) -> Callable[..., jax.Array]:
 
 def _with_derivative(functions: Sequence[Callable[..., jax.Array]]) -> Callable[..., jax.Array]:
     def values(t: Any, y: Any, p: Any) -> jax.Array:
-        return jnp.concatenate([function(t, y, p) for function in functions])
+        return jnp.hstack([function(t, y, p) for function in functions])
 
     def both(t: Any, y: Any, p: Any, direction: Any) -> jax.Array:
         try:

@@ -9,6 +9,7 @@ Each *trigger* has a guard, which is zero when the jump is due. The triggers are
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -52,8 +53,8 @@ class TriggerLayout(NamedTuple):
     def of(cls, equations: Equations) -> "TriggerLayout":
         """Return the layout for a hybrid model."""
         surfaces = len(surfaces_of(equations) or ())
-        counts = [len(equations.events), np.count_nonzero(equations.extinct_below), surfaces, min(surfaces, 1)]
-        ends = np.cumsum(counts).tolist()
+        counts = [len(equations.events), len(np.flatnonzero(equations.extinct_below)), surfaces, min(surfaces, 1)]
+        ends = list(itertools.accumulate(counts))
         events, thresholds, on_surfaces, departure = map(slice, [0, *ends], ends)
         return cls(events, thresholds, on_surfaces, departure, ends[-1], ends[-1] + 1)
 
@@ -98,10 +99,10 @@ class Triggers:
         self.is_located = ~self.is_timed & self.layout.mask(slice(self.layout.begins_below))
 
     def guards(self, local: LocalCoordinates, t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
-        """Return the guards (triggers, lanes)."""
+        """Return the guards (triggers, lanes). A condition on the time alone is met when a set time would be."""
         y = local.states(x)
         rows = [
-            guard(t, y, p) if guard else schedule.time_since(*self._schedule(number, p), t)
+            guard(schedule.reached(t), y, p) if guard else schedule.time_since(*self._schedule(number, p), t)
             for number, guard in enumerate(self._guards)
         ]
         for state in np.flatnonzero(self._thresholds):

@@ -34,7 +34,8 @@ LONGEST_MOVE = 2.0
 ITERATIONS = 40
 # A point is on a surface if it is within this fraction of its own size from there.
 ON_SURFACE = 1e-9
-# The branches are also compared this far to either side. At a mere corner they differ far more there than on it.
+# The branches are also compared this far to either side. At a mere corner they differ far more there than on the
+# surface, and at a pole far less.
 BESIDE = 1e-4
 
 # What each comparison gives where its switching function is negative, and where it is positive.
@@ -213,7 +214,9 @@ def _test_comparison(
         above, below = (batched(equations, "imposed", rates)(t, point, p, others + side * members) for side in (1, -1))
         return np.abs(above - below)[found]
 
-    jumps = 2 * difference(0.0) > np.maximum(difference(BESIDE), difference(-BESIDE))
+    on = difference(0.0)
+    beside = np.array([difference(BESIDE), difference(-BESIDE)])
+    jumps = (2 * on > beside.max(axis=0)) & (on < 2 * beside.min(axis=0))
     return members, bool(jumps.any())
 
 

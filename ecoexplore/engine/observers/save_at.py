@@ -4,6 +4,7 @@ import numpy as np
 
 from ecoexplore.engine.integrator.retries import RecoveryLoop
 from ecoexplore.engine.integrator.state import IntegratorState
+from ecoexplore.engine.jumps.chattering import is_at_jump
 from ecoexplore.engine.jumps.surfaces import is_hybrid
 from ecoexplore.engine.observers.checkpoints import fill_from_checkpoints
 from ecoexplore.engine.observers.sample_block import SLOTS, sample_block
@@ -71,4 +72,8 @@ def save_at(
         np.copyto(result[:, block], samples.y(), where=np.isnan(result[:, block]))
         if (loop.fault != Fault.NONE).all():
             break
+    at = np.flatnonzero(np.isin(loop.fault, (Fault.OUT_OF_BUDGET, Fault.STEP_TOO_SMALL)))
+    if at.size:
+        held = integrator[at]
+        loop.fault[at[is_at_jump(equations, held.y(), held.p, held.t)]] = Fault.CHATTERS_AT_SWITCH
     return (np.maximum(result, 0.0, out=result) if equations.positive else result), loop.fault

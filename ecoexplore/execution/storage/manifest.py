@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecoexplore.engine import vector_field
+from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.execution.storage import journal
 from ecoexplore.execution.tiles import spread_runs
 from ecoexplore.model.interface import equations_of, initial_values
@@ -89,6 +90,11 @@ def record_of(call: Call) -> dict[str, Any]:
         },
         "setting": dict(call.settings),
     }
+    equations = equations_of(model)
+    if equations.has_events or equations.discrete:
+        record["events"] = ["at" if event.times else "when" for event in equations.events]
+        record["extinct_below"] = equations.extinct_below
+        record["discrete"] = equations.discrete
     if plan.joint_axes is not None:
         axes, along = plan.joint_axes
         record["dimensions"] = [axis.name for axis in axes]
@@ -217,19 +223,30 @@ def _changed_functions(plan: GridPlan, probes: KeptArrays) -> list[str]:
     with np.errstate(all="ignore"):
         for name, new in _function_values(plan, probes["t"], probes["y"], probes["p"]).items():
             old = probes[name]
+            if old.shape != new.shape:
+                found.append(f"the model's {name}: {old.shape[-1]} in the store, {new.shape[-1]} now")
+                continue
             # Where terms cancel, the error is on the scale of the terms, which the nearest quarter of the probes show.
             typical = np.median(np.abs(np.where(np.isfinite(old), old, 0)[: len(old) // 4]), axis=0)
             wrong = ~np.isclose(new, old, rtol=AGREEMENT, atol=ABSOLUTE_AGREEMENT * typical, equal_nan=True)
             if wrong.any():
                 names = equations_of(plan.model).observables if name == "observables" else plan.model.states
-                which = f" for {', '.join(np.array(names)[wrong.any(axis=0)][:SHOWN_NAMES])}" if wrong.ndim > 1 else ""
+                is_named = wrong.ndim > 1 and not name.startswith("times")
+                which = f" for {', '.join(np.array(names)[wrong.any(axis=0)][:SHOWN_NAMES])}" if is_named else ""
                 found.append(f"the model's {name}{which}: other values than when the store was made")
     return found
 
 
 def _function_values(plan: GridPlan, t: np.ndarray, y: np.ndarray, p: np.ndarray) -> dict[str, np.ndarray]:
     equations = equations_of(plan.model)
-    return {
+    of_events = {}
+    for number, event in enumerate(equations.events):
+        of_events[f"action of event {number}"] = batched(equations, ("action", number), event.action)(t, y, p)
+        if event.times:
+            of_events[f"times of event {number}"] = batched(equations, ("times", number), event.times)(p)
+        elif event.guard:
+            of_events[f"condition of event {number}"] = batched(equations, ("guard", number), event.guard)(t, y, p)
+    return of_events | {
         "equations": vector_field.rates(equations, y, p, t),
         "observables": vector_field.observed(equations, y, p, t),
         "forcing period": vector_field.declared_periods(equations, p),

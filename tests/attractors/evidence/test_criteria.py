@@ -77,4 +77,4 @@ def test_returns_that_differ_only_by_the_error_of_interpolation_make_no_torus():
 
 
 def test_each_prime_factor_is_listed_once():
-    assert [prime_factors(number) for number in (1, 8, 90, 97)] == [[], [2], [2, 3, 5], [97]]
+    assert [prime_factors(number) for number in (1, 8, 90, 97)] == [(), (2,), (2, 3, 5), (97,)]

@@ -93,7 +93,7 @@ def test_tangents_agree_with_differences(log):
         lambda y, A: y * (1 - A @ y) + (y @ A).sum() - jnp.roll(y, 1).max(),
         lambda y, A: jnp.zeros(4).at[0].set(y[1]).at[1:3].add(y[2:] * A[0, :2]).at[3].subtract(y[0]),
         lambda y, A: y[jnp.array([3, 0, 0, 1])] * A.T[1] + jnp.outer(y, y).reshape(2, 8)[1, ::2],
-        lambda y, A: jax.lax.cond(y[0] > 1, jnp.negative, jnp.square, y),
+        lambda y, A: jax.lax.cond(y[0] > 0.5, jnp.negative, jnp.square, y),
         lambda y, A: jnp.linalg.inv(np.eye(4) + 1) @ y * jnp.sort(np.array([3.0, 1, 2, 0])),
     ],
 )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from hybrid_models import SPRAYED_AT_THRESHOLD, SPRAYED_ON_DATES, STAGES
 
 import ecoexplore as eco
 from ecoexplore.cli import main
@@ -37,6 +38,17 @@ def test_each_of_a_million_runs_is_stepped_exactly_as_on_the_cpu():
 def test_sensitivities_agree_with_those_of_the_cpu():
     found, expected = (eco.sensitivity(ROSENZWEIG, plane(ROSENZWEIG, 16), backend=b) for b in ("cuda", "llvm"))
     xr.testing.assert_allclose(found.d_average, expected.d_average, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "model", [SPRAYED_ON_DATES, SPRAYED_AT_THRESHOLD, STAGES], ids=["dates", "threshold", "sliding"]
+)
+def test_jumps_and_their_derivatives_agree_with_those_of_the_cpu(model):
+    name, value = list(model.parameters.items())[-1]
+    grid = {name: value * np.linspace(0.5, 1.5, 200)}
+    found, expected = (eco.sensitivity(model, grid, backend=backend) for backend in ("cuda", "llvm"))
+    assert (found.attrs["backend"], found.attrs.get("other_backends")) == ("cuda", None)
+    xr.testing.assert_allclose(found[["kind", "average", "d_average"]], expected[["kind", "average", "d_average"]])
 
 
 def test_libdevice_gives_the_closed_form():
