@@ -76,7 +76,7 @@ class TangentMaps(NamedTuple):
     matrices: np.ndarray  # (intervals, states, states), in the order of time, each divided by max(σ₁, 1) or σ₁
     log_norms: np.ndarray  # (intervals,): the logarithms of those divisors
     log_volume: float  # the integral of the divergence; NaN if the integration failed
-    nullity: int  # the most directions that one interval annihilates; the integral is -inf if there are any
+    nullity: int = 0  # the most directions that one interval annihilates; the integral is -inf if there are any
 
 
 def tangent_maps(equations: Equations, settings: Settings, arcs: Arcs) -> Iterator[TangentMaps]:

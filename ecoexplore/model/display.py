@@ -48,12 +48,6 @@ def extinction_thresholds(model: "Model") -> dict[str, float]:
     return {name: float(value) for name, value in zip(model.states, thresholds) if value}
 
 
-def jump_attributes(model: "Model") -> dict[str, int]:
-    """Return the attributes of a result from which a figure knows that the model is a map, or that its states jump."""
-    flags = {"discrete": model.discrete, "has_events": bool(model.events or extinction_thresholds(model))}
-    return {name: 1 for name, holds in flags.items() if holds}  # netCDF has no Booleans
-
-
 def _formulas(model: "Model") -> list[tuple[str, list[str]]]:
     """Return words and the formulas that follow them, for a map's equations or for each event."""
     from ecoexplore.model.display_formulas import as_sympy

@@ -14,7 +14,6 @@ import ecoexplore as eco
 from ecoexplore.engine.process import deadline
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model, Range
-from ecoexplore.model.display import jump_attributes
 from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.plot.appearance.scales import scale_of
 from ecoexplore.reports.elements import Block, NotApplicableError, Part, Picture, picture
@@ -99,10 +98,7 @@ class Study:
             self.require(function.__name__)
         accepted = inspect.signature(function).parameters
         options = {key: value for key, value in (self.options | {"progress": False}).items() if key in accepted}
-        result = function(*arguments, **options, **keywords)
-        if isinstance(result, xr.Dataset):
-            result.attrs.update(jump_attributes(self.model))
-        return result
+        return function(*arguments, **options, **keywords)
 
     def require(self, verb: str) -> None:
         """Raise a `NotApplicableError` if that function of the theory does not take this kind of model."""

@@ -14,7 +14,6 @@ from ecoexplore.execution.checkpointed_tasks import CheckpointedTasks
 from ecoexplore.execution.run_grid import run_with_checkpoints
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model
-from ecoexplore.model.display import jump_attributes
 from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
 from ecoexplore.results.datasets import Variables, dataset, label_variables
@@ -177,7 +176,7 @@ def _basin_map(plan: GridPlan, settings: Settings, checkpointed: CheckpointedTas
         "boundary_entropy": xr.Variable((), boundary_entropy, {"long_name": "boundary basin entropy"}),
     }
     result = dataset(plan, "basins", settings.record(), variables)
-    result = result.assign_coords(attractor=np.arange(1, len(found) + 1)).assign_attrs(jump_attributes(model))
+    result = result.assign_coords(attractor=np.arange(1, len(found) + 1))
     if search.finished.all():
         return result
     computed = np.empty(plan.size, bool)

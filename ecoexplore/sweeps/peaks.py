@@ -18,7 +18,6 @@ from ecoexplore.execution.progress import Advance
 from ecoexplore.execution.run_grid import cell_bytes, run_grid
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model
-from ecoexplore.model.display import jump_attributes
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
@@ -126,7 +125,6 @@ def peaks(
         size,
         computes_whole_tile=True,
         labels_runs=True,
-        attrs=jump_attributes(model),
     )
     return run_grid(plan, job, options)
 

@@ -115,9 +115,9 @@ def test_forced_chaos_has_no_zero_exponent_and_its_dimension_counts_the_phase():
     np.testing.assert_allclose([largest + smallest, ds.dimension], [-0.25, 2 - largest / smallest])
 
 
-def test_a_harvest_that_jumps_at_a_threshold_has_no_exponent():
+def test_a_jump_that_is_hidden_in_a_rounding_leaves_no_exponent():
     def harvested(t, x, h):
-        return [x * (1 + 0.8 * jnp.sin(t) - x) - jnp.where(x > 0.9, h * x, 0)]
+        return [x * (1 + 0.8 * jnp.sin(t) - x) - h * x * jnp.floor(x / 0.9)]
 
     ds = eco.lyapunov_spectrum(model_of(harvested, [1.0], period=2 * np.pi, h=0.1), {"h": [0, 0.1]})
     np.testing.assert_allclose(ds.exponent.sel(mode=0), [-1, np.nan], rtol=1e-7)

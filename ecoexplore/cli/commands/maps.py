@@ -77,7 +77,6 @@ def regime_map(
         smooth=smooth,
         unstable=unstable,
     )
-    from ecoexplore.model.display import jump_attributes
     from ecoexplore.results.unfinished import checked_time_limit
 
     seconds = checked_time_limit(time_limit)
@@ -111,7 +110,6 @@ def regime_map(
             spent = min(time.monotonic() - began, CURVES_FRACTION * seconds) if curves else 0.0
             settings["time_limit"] = seconds - spent
         result = eco.sweep(model, grid, starts=starts, refine=refine, store=store, client=client, **settings)
-    result = result.assign_attrs(jump_attributes(model))
     outputs.print_regimes(result)
     outputs.write_result(result, save)
     if len(grid) == 1 and not figure_options.wants_map(looks):

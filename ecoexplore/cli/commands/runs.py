@@ -51,7 +51,6 @@ def simulate(
         raise InputValueError(f"--until must be a time above 0, not {until}.")
     if not 2 <= points <= inputs.MAX_COUNT:
         raise InputValueError(f"--points must be from 2 to {inputs.MAX_COUNT:,}, not {points}.")
-    from ecoexplore.model.display import jump_attributes
     from ecoexplore.plot import selection
     from ecoexplore.plot.layers import trajectories
 
@@ -70,7 +69,6 @@ def simulate(
     times = _times(until, points, model.discrete)
     with inputs.dask_client(scheduler) as client:
         result = eco.simulate(model, times, grid or None, store=store, client=client, time_limit=time_limit, **settings)
-    result = result.assign_attrs(jump_attributes(model))
     _print_final_states(result)
     outputs.write_result(result, save)
     if phase:

@@ -61,8 +61,6 @@ def sweep(
     """
     ranges = _box_from(box)
     model = inputs.model_from(source, set_options)
-    from ecoexplore.model.display import jump_attributes
-
     grid = inputs.moving_together(model, inputs.grid_from(model, vary, DEFAULT_COUNT, plane=True), together)
     if save is None and store is None:
         save = f"{outputs.default_file_stem(model.name)}_sweep.nc"
@@ -82,7 +80,6 @@ def sweep(
         result = eco.sweep(
             model, grid, starts=starts, box=ranges, refine=refine, store=store, client=client, **settings
         )
-    result = result.assign_attrs(jump_attributes(model))
     outputs.write_result(result, save)
     if store is not None:
         print(f"Stored in {store}")

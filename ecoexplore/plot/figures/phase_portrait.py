@@ -28,9 +28,10 @@ from ecoexplore.plot.selection import checked_result, chosen_states, names_along
 
 START_MARKER: dict[str, Any] = {"marker": "s", "markersize": 3.5, "linestyle": "none"}
 ITERATE_MARKER: dict[str, Any] = {"marker": "o", "markeredgewidth": 0, "linestyle": "none"}
-# An iterate's dot is this many points wide, over the root of their number, within the limits.
-ITERATE_POINTS = 60
-ITERATE_SIZE_LIMITS = (1.2, 3.2)
+# An iterate's dot is this many points wide, over the root of the number that can be told apart, within the limits.
+ITERATE_POINTS = 30
+ITERATE_SIZE_LIMITS = (1.5, 3.2)
+RESOLVED_PLACES = 200  # along each axis
 ARROWHEAD = {"arrowstyle": "-|>", "linewidth": 0, "shrinkA": 0, "shrinkB": 0, "mutation_scale": 14}
 # These are lengths along a trajectory, as fractions of the axes' side. An arrowhead lies early on it, before the
 # trajectories converge, and a trajectory that it would hide gets none.
@@ -101,8 +102,7 @@ def phase_portrait(
         jumps = []
         for line, colour in zip(runs.values.transpose(1, 0, 2), runs.colours):
             if is_discrete(result):
-                size = np.clip(ITERATE_POINTS / np.sqrt(line.shape[1]), *ITERATE_SIZE_LIMITS)
-                ax.plot(*line, color=colour, markersize=size, **ITERATE_MARKER)
+                ax.plot(*line, color=colour, markersize=_size_of_iterates(line), **ITERATE_MARKER)
             else:
                 jumps.append(jumps_in(result, line, result["time"].values))
                 draw_with_jumps(ax, line, jumps[-1], color=colour, linewidth=0.8)
@@ -131,6 +131,14 @@ def _possible_dimensions(ax: Axes | None, log: bool) -> tuple[int, ...]:
     if ax is not None:
         return (3,) if single_axes(ax).name == "3d" else (2,)
     return (2,) if log else (2, 3)
+
+
+def _size_of_iterates(line: np.ndarray) -> float:
+    """Return the size of the dots for a map's run (quantities, times). A short cycle gets large ones."""
+    points = line[:, np.isfinite(line).all(axis=0)]
+    sizes = np.abs(points).max(axis=1, keepdims=True, initial=0.0)
+    count = np.unique(np.round(RESOLVED_PLACES * points / np.where(sizes > 0, sizes, 1.0)), axis=1).shape[1]
+    return float(np.clip(ITERATE_POINTS / np.sqrt(max(count, 1)), *ITERATE_SIZE_LIMITS))
 
 
 def _draw_arrowheads(ax: Axes, runs: Trajectories, jumps: Sequence[np.ndarray]) -> None:

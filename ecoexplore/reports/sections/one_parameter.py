@@ -9,8 +9,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 import ecoexplore as eco
+from ecoexplore.engine.jumps.surfaces import surfaces_of
 from ecoexplore.model.definition import Range
-from ecoexplore.model.interface import parameter_entries
+from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.plot.layers.special_points import symbol_of
 from ecoexplore.reports.elements import Block, Heading, KeyResult, Paragraph, Part, Table, missing
 from ecoexplore.reports.marked_names import marked, with_marked_states
@@ -76,12 +77,15 @@ def _diagram(study: Study, name: str, span: Range) -> Iterator[Block]:
     model = study.model
     description = model.descriptions.get(name)
     yield Heading(f"{marked(name)}: {description}" if description else marked(name))
-    try:
-        result = study.bifurcations(name)
-        caption = f"{'Cycles' if model.period else 'Equilibria and cycles'} along {marked(name)}."
-    except Exception as error:
-        if study.allows("bifurcations"):
+    result = None
+    # Continuation does not follow an attractor onto a switching surface.
+    if study.allows("bifurcations") and not surfaces_of(equations_of(model)):
+        try:
+            result = study.bifurcations(name)
+        except Exception as error:
             yield missing(f"The branches along {marked(name)}", error)
+    caption = f"{'Cycles' if model.period else 'Equilibria and cycles'} along {marked(name)}."
+    if result is None:
         result = study.call(eco.sweep, model, {name: span.values(SWEEP_COUNT)}, starts=study.starts)
         caption = f"The extremes of each attractor along {marked(name)}."
     value = parameter_entries(model)[name]

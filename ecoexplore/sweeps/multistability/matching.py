@@ -32,7 +32,7 @@ ON_CYCLE = 0.01
 OVERLAP = 0.3
 NEIGHBOUR = 3
 # Near a resonance, a run on a map's invariant circle fills only some dashes of it, and another run other ones. Two such
-# clouds are one if their measures agree to the first fraction of the ranges, and they meet to the second of the size.
+# clouds are one if their measures agree to the first fraction of the ranges, and they meet to the second of the extent.
 CIRCLE_TOLERANCE = 0.02
 CIRCLE_GAP = 0.05
 # Only one point in this many is tested for overlap, to save time.
@@ -231,7 +231,7 @@ def _same_cloud(cells: Cells, runs: AttractorTable, i: np.ndarray, known: Attrac
     tolerance = CIRCLE_TOLERANCE * (known.labels.maximum[j] - known.labels.minimum[j])
     are_like_circles = (runs.labels.kind[i] == Kind.torus) & (known.labels.kind[j] == Kind.torus)
     are_like_circles &= measures_agree(runs.labels, i, known.labels, j, tolerance, cells.accumulating)
-    gap = np.where(are_like_circles & cells.equations.discrete, CIRCLE_GAP * old.size[old_of_pair], 0.0)
+    are_like_circles &= cells.equations.discrete
     for old_row, members in groups(old_of_pair):
         old_cloud = old.cloud(old_row)
         for pair in members.tolist():
@@ -248,7 +248,8 @@ def _same_cloud(cells: Cells, runs: AttractorTable, i: np.ndarray, known: Attrac
                 same[pair] = len(z) > 0 and _lie_among(z, old, old_row)
                 continue
             new_to_old = np.where(old.is_logarithmic[old_row], 1, new.scale[new_row] / old.scale[old_row])
-            new_among_old = _lie_among(new_cloud * new_to_old, old, old_row, gap[pair])
+            gap = CIRCLE_GAP * np.ptp(old_cloud, axis=0).max() if are_like_circles[pair] else 0.0
+            new_among_old = _lie_among(new_cloud * new_to_old, old, old_row, gap)
             same[pair] = new_among_old or _lie_among(old_cloud / new_to_old, new, new_row)
     return same
 
