@@ -170,12 +170,11 @@ def boundaries(
         lacking = "curves" if deadline.has_passed() else ""
         not_followed: list[str] = []
         if cycles and (lines is not None or is_forced) and not lacking:
-            without_equilibria = [(EquilibriumCurves(space, lattice, axis), None) for axis in range(2)]
             # Cycles cost far more, so they are sought only on the edges and on every other line.
-            fewer_lines = [
-                Lines(*(lines or without_equilibria)[axis], np.r_[across[:-1:2], across[-1]])
-                for axis, across in enumerate(positions)
-            ]
+            fewer_lines = []
+            for axis, across in enumerate(positions):
+                problem, of_equilibria = lines[axis] if lines else (EquilibriumCurves(space, lattice, axis), None)
+                fewer_lines.append(Lines(problem, of_equilibria, np.r_[across[:-1:2], across[-1]]))
             of_cycles = CycleBoundaries(space, lattice, settings, curves)
             with open_ended(advance, 1):
                 deadline.attempt(lambda: of_cycles.follow_all(fewer_lines))
