@@ -38,6 +38,8 @@ nav:
       - comparison.md
   - Models:
       - models.md
+      - events.md
+      - maps.md
       - model-files.md
   - Analyses:
       - results.md

@@ -61,6 +61,17 @@ def test_both_stages_of_a_single_year_class_survive_although_one_is_always_absen
     np.testing.assert_allclose([found.minimum, found.maximum, found.average], [[0, 0], [2, 1], [1, 0.5]], rtol=1e-8)
 
 
+def test_year_class_that_drives_out_the_other_has_the_cycle_that_it_has_alone():
+    def biennial(t, y, p):
+        young, adult = y
+        return [4 * adult * jnp.exp(-0.3 * adult), young / 2 * jnp.exp(-0.1 * young - adult)]
+
+    both = model(biennial, "young adult", {}, [0.3, 0.2], discrete=True)
+    found = eco.sweep(both, {"adult": [0.2, 0]})
+    assert (found.period == 2).all() and found.attracting.all() and found.survives.all()
+    np.testing.assert_allclose(found.maximum[0], found.maximum[1], rtol=1e-8)
+
+
 def test_competitor_dies_out_beside_a_cycle_at_its_mean_rate():
     def competition(t, y, p):
         return [y[0] * jnp.exp(2.2 * (1 - y[0])), y[1] * jnp.exp(0.99 - y[0] - y[1])]

@@ -8,6 +8,7 @@ import numpy as np
 from ecoexplore.attractors.evidence import (
     aperiodic,
     chaos,
+    cohort,
     cycle,
     equilibrium,
     heteroclinic,
@@ -41,6 +42,7 @@ EVIDENCE = (
     Evidence(pseudo_equilibrium.may_rest_on_surface, pseudo_equilibrium.decide_pseudo_equilibrium),
     Evidence(cycle.returns_to_initial_condition, cycle.decide_unstable_cycle, first_window_only=True, is_compiled=True),
     Evidence(cycle.has_close_return, cycle.decide_cycle, is_compiled=True),
+    Evidence(cohort.is_losing_a_cohort, cohort.decide_cohort_cycle),
     Evidence(heteroclinic.is_deepening, heteroclinic.decide_heteroclinic, heteroclinic.SHORTEST_WINDOW),
     Evidence(unbounded.keeps_growing, unbounded.decide_unbounded, unbounded.SHORTEST_WINDOW),
     Evidence(aperiodic.has_lyapunov_estimate, chaos.decide_chaos, aperiodic.SHORTEST_WINDOW),
