@@ -1,7 +1,7 @@
 """A whole model as expression trees, with conversions to and from a `Model`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -9,7 +9,9 @@ import numpy as np
 
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
+from ecoexplore.model.events import Event
 from ecoexplore.model.expressions.evaluation import Formulas, evaluate
+from ecoexplore.model.expressions.event_formulas import EventFormulas
 from ecoexplore.model.expressions.from_jaxpr import trees_of
 from ecoexplore.model.expressions.tree import TIME, Node, number, parameter, rewritten, state
 from ecoexplore.model.interface import equations_of, initial_values, stated_ranges
@@ -25,8 +27,9 @@ ABOUT = ("name", "descriptions", "symbols", "ranges", "plane", "citation", "note
 class System:
     """A model whose functions are expression trees. Readers of model files build one, and writers start from one.
 
-    The fields correspond to the arguments of `Model`. `rates` and `initial` are keyed by state. A derived parameter
-    depends only on the free parameters and on the derived ones before it. A `domain` of None is not yet decided.
+    The fields correspond to the arguments of `Model`. `rates` and `initial` are keyed by state. If the model is
+    `discrete`, `rates` holds the states one step later. A derived parameter depends only on the free parameters and on
+    the derived ones before it. A `domain` of None is not yet decided.
     """
 
     rates: dict[str, Node]
@@ -43,6 +46,13 @@ class System:
     plane: dict[str, Any] = dataclasses.field(default_factory=dict)
     citation: str = ""
     notes: list[str] = dataclasses.field(default_factory=list)
+    events: list[EventFormulas] = dataclasses.field(default_factory=list)
+    extinct_below: float | Mapping[str, float] | None = None
+    discrete: bool = False
+
+    def dynamics(self) -> list[Node]:
+        """Return the formulas of the states and the time that decide a run: the rates, actions and guards."""
+        return [*self.rates.values(), *(tree for event in self.events for tree in event.of_states())]
 
     def values(self) -> dict[str, Any]:
         """Return the current values of the free and the derived parameters."""
@@ -67,6 +77,7 @@ class System:
         for key in ("rates", "initial", "derived", "observables"):
             trees = getattr(self, key)
             parts[key] = dict(zip(trees, rewritten(list(trees.values()), change)))
+        parts["events"] = [event.mapped(lambda trees: rewritten(trees, change)) for event in self.events]
         return dataclasses.replace(self, period=self.period and rewritten([self.period], change)[0], **parts)
 
     def model(self) -> Model:
@@ -82,6 +93,9 @@ class System:
             observables={name: Formulas(tree, states) for name, tree in self.observables.items()},
             domain=self.domain or "real",
             period=Formulas(self.period) if self.period else None,
+            events=[event.event(states) for event in self.events],
+            extinct_below=self.extinct_below,
+            discrete=self.discrete,
             **{key: getattr(self, key) for key in ABOUT},
         )
         rules = {name: Formulas(tree) for name, tree in self.derived.items()}
@@ -111,8 +125,30 @@ def _recovered_trees(function: Any, arguments: list[np.ndarray], layout: Layout,
     return list(trees_of(closed, arguments, what).ravel())
 
 
-def system_of(model: Model) -> System:
-    """Return the formulas of any model, with its current values.
+def _event_formulas(
+    event: Event, name: str, states: tuple[str, ...], trees_for: Callable[[Any, str], list[Node]], times: list[Node]
+) -> EventFormulas:
+    """Return the formulas of a frozen event. `times` are those of its `at`, unless that is a function."""
+    values = trees_for(event.action, f"The action of {name}")
+    action = {key: tree for key, tree in zip(states, values) if tree is not state(key)}
+    if event.when is not None:
+        return EventFormulas(action, when=trees_for(event.when, f"The condition of {name}")[0])
+    return EventFormulas(action, tuple(trees_for(event.at, f"The time of {name}") if callable(event.at) else times))
+
+
+def _listed_times(at: Any, shapes: Mapping[str, tuple[int, ...]]) -> list[Node]:
+    """Return the trees of an event's `at` that is given as numbers, arrays and names of parameters."""
+    if at is None or callable(at):
+        return []
+    if isinstance(at, str):
+        return [parameter(at, index) for index in np.ndindex(shapes[at])]
+    if isinstance(at, list | tuple):
+        return [tree for entry in at for tree in _listed_times(entry, shapes)]
+    return [number(time) for time in np.ravel(at)]
+
+
+def system_of(model: Model, *, with_events: bool = True) -> System:
+    """Return the formulas of any model, with its current values. Without events, they hold between the jumps.
 
     Raise an `InputValueError` if the model uses an operation that has no formula.
     """
@@ -154,6 +190,10 @@ def system_of(model: Model) -> System:
         [period] = trees_for(source.period, "The period")
     elif source.period is not None:
         period = parameter(source.period) if isinstance(source.period, str) else number(source.period)
+    events = []
+    for position, event in enumerate(source.events if with_events else ()):
+        times = _substituted(_listed_times(event.at, shapes), array_formulas)
+        events.append(_event_formulas(event, f"`events[{position}]`", model.states, trees_for, times))
     # A derived array has no name in the formulas, and so no symbol.
     unnamed = {name for name in source.derived if shapes[name]}
     return System(
@@ -167,5 +207,8 @@ def system_of(model: Model) -> System:
         symbols={name: text for name, text in model.symbols.items() if name.partition("[")[0] not in unnamed},
         ranges=stated_ranges(model),
         notes=list(model.notes),
+        events=events,
+        extinct_below=model.extinct_below,
+        discrete=model.discrete,
         **{key: getattr(model, key) for key in ("name", "descriptions", "plane", "citation")},
     )

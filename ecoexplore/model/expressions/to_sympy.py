@@ -68,7 +68,7 @@ class SymbolicForm(NamedTuple):
     states: dict[str, sympy.Symbol]
     parameters: dict[str, sympy.Symbol]  # the free ones, with an array's entries as "A[0,1]"
     values: dict[sympy.Symbol, float]  # their current values, ready for `subs`
-    rates: dict[str, sympy.Expr]  # by state
+    rates: dict[str, sympy.Expr]  # by state; for a map, the states one step later
     initial: dict[str, sympy.Expr]  # by state
     derived: dict[str, sympy.Expr]
     observables: dict[str, sympy.Expr]
@@ -78,6 +78,8 @@ class SymbolicForm(NamedTuple):
 
 def symbolic_form(model: Model, *, exact: bool = False, keep_derived: bool = False) -> SymbolicForm:
     """Return the model's equations in SymPy, whether it was written in JAX or read from a file.
+
+    Events and extinction thresholds are no part of the result, so the rates hold only between jumps.
 
     Args:
         model: The model to convert.
@@ -92,7 +94,7 @@ def symbolic_form(model: Model, *, exact: bool = False, keep_derived: bool = Fal
         >>> symbolic_form(model).rates
         {'n': n*r*(1 - n/2)}
     """
-    system = system_of(model)
+    system = system_of(model, with_events=False)
     states = {name: sympy.Symbol(name, real=True) for name in model.states}
     free = {
         parameter(name, index): float(np.asarray(value)[index])
