@@ -1,34 +1,35 @@
 """The last step of every reader: check the values, infer the domain and the period, and build the Model."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 from ecoexplore.errors import InputError, InputValueError
+from ecoexplore.formats.events.schedule import FileEvent, set_events_and_period
 from ecoexplore.formats.formulas.definitions import Definitions
 from ecoexplore.formats.formulas.equation_kinds import check_instants
 from ecoexplore.formats.formulas.grammar import DECIMAL_COMMA
 from ecoexplore.formats.formulas.resolving import Resolver
-from ecoexplore.formats.inference.forcing_period import forcing_period
 from ecoexplore.formats.inference.positivity import stays_positive
 from ecoexplore.formats.sources import Span
 from ecoexplore.model.definition import Model, checked_range
 from ecoexplore.model.expressions.evaluation import evaluate
 from ecoexplore.model.expressions.system import System
-from ecoexplore.model.expressions.tree import Node, varies
+from ecoexplore.model.expressions.tree import Node, varies, walk
 from ecoexplore.model.names import unknown_name
 from ecoexplore.model.parameters import Layout
 from ecoexplore.model.symbols import checked_symbols
 
 
-def build_model(resolver: Resolver, system: System) -> Model:
-    """Return the Model of a resolved system, after setting the system's `domain` and `period`.
+def build_model(resolver: Resolver, system: System, events: Sequence[FileEvent] = ()) -> Model:
+    """Return the Model of a resolved system, after setting the system's `events`, `period` and `domain`.
 
     An initial value that is not finite, or that lies outside the stated domain, is an error. A rate that is not finite
     at the initial condition only gives a warning.
     """
     definitions = resolver.definitions
     start = system.start()
-    states = definitions.of_kind("state")
+    states = [each for each in definitions.of_kind("state") if each.name in system.rates]
     for each in states:
         place = definitions.initial[resolver.key(each.place.text)].span
         value = start[each.name]
@@ -38,10 +39,12 @@ def build_model(resolver: Resolver, system: System) -> Model:
             raise place.mistake(f'{each.name!r} starts at {value:g}, but the domain is "positive". Make it "real".')
     for each, rate in zip(states, values_at_start(system, list(system.rates.values()))):
         if not math.isfinite(rate):
-            each.place.warn(f"The rate of {each.name!r} is {rate} at the initial values. Is there a division by 0?")
-    check_instants([(each.place, system.rates[each.name]) for each in states])
+            what = f"The {'next value' if system.discrete else 'rate'} of {each.name!r}"
+            each.place.warn(f"{what} is {rate} at the initial values. Is there a division by 0?")
+    if not system.discrete:
+        check_instants([(each.place, system.rates[each.name]) for each in states])
+    set_events_and_period(system, events, _stated_period(resolver, system))
     system.domain = system.domain or ("positive" if stays_positive(system) else "real")
-    system.period = _period(resolver, system)
     try:
         return system.model()
     except InputError as error:
@@ -106,17 +109,19 @@ def set_symbols(definitions: Definitions, given: list[tuple[Span, Any]]) -> None
         definitions.symbols.update(checked)
 
 
-def _period(resolver: Resolver, system: System) -> Node | None:
-    """Return the period that the model states, or else the inferred one, as a formula. None means no period."""
+def _stated_period(resolver: Resolver, system: System) -> Node | Literal[False] | None:
+    """Return the period that the model states as a formula, False if it states that it has none, or else None."""
     given = resolver.definitions.period
-    if given is None:
-        return forcing_period(system)
-    if given is False:
-        return None
+    if given is None or given is False:
+        return given
     tree = resolver.run(resolver.formula(given))
-    if varies([tree]):
+    # A parameter that an event sets has become a state.
+    names = {part.value[0] for part in walk([tree]) if part.op == "parameter"}
+    if varies([tree]) or not names <= {*system.parameters, *system.derived}:
         raise given.span.mistake("The period may depend on parameters, but not on the states or the time.")
     [value] = values_at_start(system, [tree])
     if not 0 < value < math.inf:
         raise given.span.mistake(f"The period must be positive and finite, not {value:g}.")
+    if system.discrete and value % 1:
+        raise given.span.mistake(f"The period of a map must be a whole number of steps, not {value!r}.")
     return tree

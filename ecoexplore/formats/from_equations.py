@@ -1,5 +1,6 @@
 """Build a model from equations that are written in Python strings."""
 
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -8,11 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecoexplore.errors import InputTypeError, InputValueError
+from ecoexplore.formats.events.lines import EVENT_START, event_of_line
+from ecoexplore.formats.formulas.difference_equations import next_value
 from ecoexplore.formats.formulas.equation_kinds import ALGEBRAIC, DERIVATIVE, is_definition, refusal
 from ecoexplore.formats.formulas.grammar import KEYWORDS, TYPOGRAPHY
+from ecoexplore.formats.items import Item, with_strings
+from ecoexplore.formats.maps import as_map
 from ecoexplore.formats.sources import Span, joined, typed
-from ecoexplore.formats.tables import Item, check_kinds, model_from_tables
+from ecoexplore.formats.tables import TEXT, check_kinds, model_from_tables
 from ecoexplore.model.definition import Model
+from ecoexplore.model.events import Event
 from ecoexplore.model.labelled import by_name, by_state, first_parameter_values, unmasked
 from ecoexplore.options import Ranges
 
@@ -37,6 +43,9 @@ def from_equations(
     plane: Ranges | None = None,
     citation: str = "",
     notes: Sequence[str] = (),
+    events: Sequence[str | Mapping[str, Any] | Event] = (),
+    extinct_below: float | Mapping[str, float] | None = None,
+    discrete: bool | None = None,
 ) -> Model:
     r"""Build a model from equations that are written as text.
 
@@ -46,7 +55,9 @@ def from_equations(
 
     Args:
         equations: Lines such as `dx/dt = ...` or `x' = ...`, in one string or in a list, or a dict from each state to
-            its rate. Lines such as `eaten = ...` and `f(x) = ...` define named expressions and functions.
+            its rate. Lines such as `eaten = ...` and `f(x) = ...` define named expressions and functions. A map
+            has lines such as `x(t+1) = ...`, `x[n+1] = ...` or `x_{t+1} = ...`. An event is a line such as
+            `when N > K: N = N/2`, `at 5, 8: N = N + 1` or `at 0.5 every T: S = S/2, R = R + S/2`.
         parameters: The value of each parameter by name, as a number or an array. A formula of other parameters makes a
             derived parameter, which follows them when they change.
         initial: The initial value of each state, by name or in the order of the equations. Each is a number, or a
@@ -67,13 +78,18 @@ def from_equations(
         plane: The one or two axes of the default regime map, in the same form as `ranges`.
         citation: The publication that the model comes from.
         notes: Remarks to keep with the model, one in each string.
+        events: Further events, after those among the equations. Each is such a line, an `Event`, or a dict such as
+            `{"when": "N > K", "action": {"N": "N/2"}}`, which may have `at` and `every` in place of `when`. All the
+            new values of one event are formulas of the states before its jump.
+        extinct_below: The size below which a state becomes 0, as one number or a dict by state. See `Model`.
+        discrete: Whether the equations give the states one step later. By default their left sides tell.
 
     Returns:
         The model, with its states in the order of their equations.
 
     Raises:
-        InputValueError: If a formula has a mistake, or if an equation is not an ordinary differential equation, such as
-            one with a delay, noise or an event. The message gives the place and a hint.
+        InputValueError: If a formula has a mistake, or if an equation is of a kind that cannot be run, such as one
+            with a delay or noise. The message gives the place and a hint.
         InputTypeError: If an argument is of the wrong type.
 
     Examples:
@@ -89,7 +105,7 @@ def from_equations(
         >>> model.states, model.domain
         (('S', 'I'), 'positive')
     """
-    rates, others = _split_equations(equations)
+    rates, others, event_lines = _split_equations(equations)
     states = [_state_name(item) for item in rates]
     parameters = by_name(parameters, "`parameters`", single=True)
     if isinstance(parameters, Mapping):
@@ -104,15 +120,18 @@ def from_equations(
         "symbols": _items("symbols", symbols),
         "ranges": _items("ranges", ranges),
         "plane": _items("plane", plane),
+        "events": event_lines + _event_items(events),
     }
+    settings: dict[str, Any] = {"domain": domain, "period": period, "citation": citation, "notes": notes}
+    settings |= {"extinct_below": extinct_below, "discrete": discrete}
+    given = {key: _item(f"`{key}`", key, value) for key, value in settings.items() if value is not None}
     initial_values = _labelled_initial_values(initial, states)
     if not isinstance(initial_values, Mapping):
-        check_kinds(entries)  # An equation of another kind would otherwise be reported as a surplus initial value.
+        # An equation of another kind would otherwise be reported as a surplus initial value.
+        check_kinds(as_map(entries, given.get("discrete"), TEXT.key)[0])
         initial_values = _initial_values_by_position(initial_values, states)
     entries["states"] = _items("initial", initial_values)
-    settings = {"domain": domain, "period": period, "citation": citation, "notes": notes}
-    given = [_item(f"`{key}`", key, value) for key, value in settings.items() if value is not None]
-    model = model_from_tables("`equations`", str(name), entries, given)
+    model = model_from_tables("`equations`", str(name), entries, list(given.values()))
     _warn_of_lines_without_effect(others, entries)
     return model
 
@@ -139,7 +158,24 @@ def _items(argument: str, table: Any) -> list[Item]:
     return [_item(f"{argument}[{key!r}]", key, value) for key, value in (table or {}).items()]
 
 
+def _event_items(events: Any) -> list[Item]:
+    """Return the entries of the argument `events`."""
+    events = [events] if isinstance(events, str | Mapping | Event) else () if events is None else events
+    if not isinstance(events, Sequence) or not all(isinstance(each, str | Mapping | Event) for each in events):
+        raise InputTypeError(f"`events` must be a list such as ['when N > K: N = N/2'], not {events!r:.60}.")
+    items: list[Item] = []
+    for position, event in enumerate(events):
+        label = f"events[{position}]"
+        if isinstance(event, str):
+            items += map(event_of_line, _statements(typed(label, event)))
+        else:
+            items.append(_item(label, "event", with_strings(event, functools.partial(typed, label))))
+    return items
+
+
 def _state_name(rate: Item) -> str:
+    if step := next_value(rate.name):
+        return step.state.text.strip("`")
     match = DERIVATIVE.fullmatch(rate.name.text.translate(TYPOGRAPHY))
     return match[1] or match[2] if match else rate.name.text.strip("`")
 
@@ -163,24 +199,28 @@ def _initial_values_by_position(initial: Any, states: list[str]) -> Any:
     return dict(zip(states, values))
 
 
-def _split_equations(equations: Any) -> tuple[list[Item], list[Item]]:
-    """Return the differential equations, and separately the definitions of expressions and functions."""
+def _split_equations(equations: Any) -> tuple[list[Item], list[Item], list[Item]]:
+    """Return the equations of the states, the definitions of expressions and functions, and the events."""
     if isinstance(equations, Mapping):
-        return _items("equations", equations), []
+        return _items("equations", equations), [], []
     lines = [equations] if isinstance(equations, str) else equations
     if not isinstance(lines, Sequence) or not all(isinstance(line, str) for line in lines):
         raise InputTypeError(f"`equations` must be a string, a list of strings or a dict, not {equations!r:.60}.")
     rates: list[Item] = []
     others: list[Item] = []
+    events: list[Item] = []
     for statement in _statements(typed("equations", "\n".join(lines))):
+        if EVENT_START.match(statement.text):
+            events.append(event_of_line(statement))
+            continue
         equals = _EQUALS.search(statement.text)
         if not equals:
             raise statement.mistake("This is not an equation. Write it as in dx/dt = r*x, or x' = r*x.")
         left = statement[: equals.start()].strip()
         right = statement[equals.end() :]
-        is_rate = re.search(r"'|/\s*dt", left.text.translate(TYPOGRAPHY))
+        is_rate = re.search(r"'|/\s*dt", left.text.translate(TYPOGRAPHY)) or next_value(left)
         (rates if is_rate else others).append(Item(left, right))
-    return rates, others
+    return rates, others, events
 
 
 def _is_constraint(line: str, before: str) -> bool:
@@ -191,14 +231,22 @@ def _is_constraint(line: str, before: str) -> bool:
 
 
 def _statements(text: Span) -> list[Span]:
-    """Split the text at line ends and semicolons, without comments. A line with no '=' continues the one before."""
+    """Split the text at line ends and semicolons, without comments. A line with no '=' continues the one before.
+
+    So does any line after an event's colon or one of its commas.
+    """
     text = text.substituted(re.compile(r"#.*|\\(?=[ \t]*\n)"), lambda match: " ")
     groups: list[list[Span]] = []
     for match in re.finditer(r"[^\s;][^\n;]*", text.text):
         line = text.group(match, 0)
-        if groups and _is_constraint(line.text, groups[-1][-1].text):
+        if not groups or EVENT_START.match(line.text):
+            groups.append([line])
+            continue
+        before = groups[-1][-1].text
+        if _is_constraint(line.text, before):
             raise refusal(line, ALGEBRAIC)
-        if groups and not _EQUALS.search(line.text):
+        is_open_event = EVENT_START.match(groups[-1][0].text) and before.rstrip().endswith((":", ","))
+        if is_open_event or not _EQUALS.search(line.text):
             groups[-1] += [line.reworded(" "), line]
         else:
             groups.append([line])

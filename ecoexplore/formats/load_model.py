@@ -12,9 +12,11 @@ from typing import Any, Literal
 
 from ecoexplore import catalog
 from ecoexplore.errors import InputError, InputTypeError, InputValueError
+from ecoexplore.formats.events.period_override import events_for_period
 from ecoexplore.formats.model_source import MODEL_FILE_PREFIX, READERS, model_source
 from ecoexplore.model.definition import Model
 from ecoexplore.model.equations import Equations, OfParameters
+from ecoexplore.model.events import checked_thresholds
 from ecoexplore.model.interface import equations_of, with_equations
 from ecoexplore.model.names import unknown_name
 from ecoexplore.options import FilePath
@@ -36,15 +38,15 @@ def load_model(
             `.sbml`) or Python (`.py`) file. If a Python file defines several models, pick one with "file.py:name".
         domain: Either "positive" or "real". It overrules the domain that the model states or the reader infers.
         period: The forcing period, as a number, a parameter's name or a function of `p`, or False for no period. It
-            overrules the period that the model states or the reader infers.
+            overrules the period that the model states or the reader infers. Events that repeat keep their times, so
+            for them it must be a whole multiple of the old period.
 
     Returns:
         The model, with the parameter values and the initial condition that its source gives.
 
     Raises:
-        InputValueError: If there is no such model or file, if the file has a mistake, or if it uses something that an
-            ordinary differential equation cannot express, such as a delay, noise, an event, an algebraic rule or a
-            discrete map.
+        InputValueError: If there is no such model or file, if the file has a mistake, or if it uses something that
+            cannot be run, such as a delay, noise or an algebraic rule.
         InputTypeError: If `source` is neither a string nor a path, or if `period` is of the wrong type.
 
     Examples:
@@ -53,10 +55,13 @@ def load_model(
     """
     if not isinstance(source, str | os.PathLike):
         raise InputTypeError(f"load_model takes a built-in model's name or a file's path, not {type(source).__name__}.")
-    return with_overrides(_from_name_or_path(os.fspath(source)), domain, period)
+    text = os.fspath(source)
+    return with_overrides(_from_name_or_path(text), domain, period, text)
 
 
-def with_overrides(model: Model, domain: str | None, period: float | str | OfParameters | None) -> Model:
+def with_overrides(
+    model: Model, domain: str | None, period: float | str | OfParameters | None, source: str = ""
+) -> Model:
     """Return the model with another domain or period. The arguments mean what they do in `load_model`."""
     if not isinstance(domain, str | None) or domain not in (None, "positive", "real"):
         raise unknown_name(domain, ["positive", "real"], "domain")
@@ -65,8 +70,13 @@ def with_overrides(model: Model, domain: str | None, period: float | str | OfPar
             f"`period` must be a number, a parameter's name, a function of p or False, not {period!r:.40}."
         )
     changes: dict[str, Any] = {} if domain in (None, model.domain) else {"domain": domain}
+    if changes:
+        checked_thresholds(model.extinct_below, model.states, changes["domain"])
     if period is not None:
         changes["period"] = None if period is False else period
+        # Only in TOML and Python does an event's time repeat with whatever period the model has.
+        may_repeat = not source or model_source(source).suffix in ("", ".py", ".toml")
+        changes["events"] = events_for_period(model, changes["period"], may_repeat=may_repeat)
     if not changes:
         return model
     return with_equations(model, Equations(equations_of(model).source._replace(**changes)))

@@ -105,8 +105,8 @@ class Span:
         return InputValueError(f"{place}: {_shortened(message)}{marked}")
 
     def unsupported(self, feature: str, at: int = 0, advice: str = "") -> InputValueError:
-        """Return the error for a feature that an ordinary differential equation cannot express."""
-        message = f"This model uses {feature}. Only ordinary differential equations can be run. {advice}"
+        """Return the error for a feature that cannot be run."""
+        message = f"This model uses {feature}, which cannot be run. {advice}"
         return self.mistake(message.rstrip(), at)
 
     def warn(self, message: str, at: int = 0) -> None:

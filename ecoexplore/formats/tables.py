@@ -4,20 +4,21 @@ import math
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from ecoexplore.formats.building import build_model, set_domain, set_ranges, set_symbols
 from ecoexplore.formats.data_tables import add_data_tables
-from ecoexplore.formats.formulas.definitions import Definitions, Formula, Language
+from ecoexplore.formats.events.written import read_events, set_thresholds
+from ecoexplore.formats.formulas.definitions import Definitions, Language
 from ecoexplore.formats.formulas.equation_kinds import DERIVATIVE, SIGNATURE, Statement, refuse_other_kinds
 from ecoexplore.formats.formulas.functions import CONSTANTS, FUNCTIONS
 from ecoexplore.formats.formulas.grammar import DECIMAL_COMMA, NUMBER, TYPOGRAPHY, parse
 from ecoexplore.formats.formulas.resolving import Resolver
+from ecoexplore.formats.items import Item, formula_of, numbers_of, text_of
+from ecoexplore.formats.maps import as_map
 from ecoexplore.formats.sources import Span
 from ecoexplore.model.definition import Model
-from ecoexplore.model.expressions.tree import number, varies
+from ecoexplore.model.expressions.tree import TIME, number, varies
 from ecoexplore.model.names import unknown_name
 
 # Keyboards and fonts differ on these: the micro sign and mu, and the two forms of some Greek letters.
@@ -41,13 +42,8 @@ TABLES = (
     "symbols",
 )
 SETTINGS = ("name", "domain", "period", "citation", "notes")
-
-
-class Item(NamedTuple):
-    """One entry of a table. `name` is its key. A string `value` is a Span, and so is each string in a dict."""
-
-    name: Span
-    value: Any
+# These settings change how the states move. Unlike the others, they cannot be remarks in an .ode file.
+JUMP_SETTINGS = ("discrete", "extinct_below")
 
 
 def model_from_tables(origin: str, name: str, tables: Mapping[str, list[Item]], settings: list[Item]) -> Model:
@@ -56,14 +52,17 @@ def model_from_tables(origin: str, name: str, tables: Mapping[str, list[Item]], 
     Args:
         origin: What error messages call the whole model, such as the path of its file.
         name: The name of the model, unless a setting gives another.
-        tables: The entries of each of the `TABLES`. A table may be missing.
-        settings: The entries whose keys are among the `SETTINGS`.
+        tables: The entries of each of the `TABLES`, and the "events". A table may be missing.
+        settings: The entries whose keys are among the `SETTINGS` and `JUMP_SETTINGS`.
     """
+    jumps = {item.name.text: item for item in settings if item.name.text in JUMP_SETTINGS}
+    tables, indices = as_map(tables, jumps.get("discrete"), TEXT.key)
     check_kinds(tables)
-    definitions = Definitions(TEXT, origin, name=name)
+    language = TEXT._replace(constants={**TEXT.constants, **dict.fromkeys(indices, TIME)})
+    definitions = Definitions(language, origin, name=name, discrete=bool(indices))
     ranges = [(item.name, item.value) for item in tables.get("ranges", [])]
     for item in tables.get("equations", []):
-        definitions.add("state", _state_name(item.name), _formula(definitions, item))
+        definitions.add("state", _state_name(item.name), formula_of(definitions, item))
     for item in tables.get("parameters", []):
         _add_parameter(definitions, _take_details(definitions, item, "value", ranges))
     for item in tables.get("expressions", []):
@@ -72,13 +71,14 @@ def model_from_tables(origin: str, name: str, tables: Mapping[str, list[Item]], 
     for item in tables.get("states", []):
         _add_initial_value(definitions, _take_details(definitions, item, "initial", ranges))
     for item in tables.get("observables", []):
-        definitions.observables[item.name.text] = _formula(definitions, _take_details(definitions, item, "formula"))
-    definitions.descriptions.update({item.name.text: _text_of(item) for item in tables.get("descriptions", [])})
+        definitions.observables[item.name.text] = formula_of(definitions, _take_details(definitions, item, "formula"))
+    definitions.descriptions.update({item.name.text: text_of(item) for item in tables.get("descriptions", [])})
     set_ranges(definitions, definitions.ranges, ranges)
     set_ranges(definitions, definitions.plane, [(item.name, item.value) for item in tables.get("plane", [])])
     set_symbols(definitions, _symbols(tables))
     for item in settings:
-        apply_setting(definitions, item)
+        if item.name.text in SETTINGS:
+            apply_setting(definitions, item)
     resolver = Resolver(definitions)
     system = resolver.resolved()
     for each in definitions.of_kind("derived parameter"):
@@ -86,7 +86,13 @@ def model_from_tables(origin: str, name: str, tables: Mapping[str, list[Item]], 
             raise each.place.mistake(
                 f"The parameter {each.name!r} depends on a state or the time. Move it to the expressions."
             )
-    return build_model(resolver, system)
+    if "extinct_below" in jumps:
+        set_thresholds(resolver, jumps["extinct_below"])
+    elif misplaced := definitions.find("extinct_below"):
+        misplaced.place.warn(
+            "This only defines a name. To set a threshold, give `extinct_below` as a setting of the model."
+        )
+    return build_model(resolver, system, read_events(resolver, tables.get("events", [])))
 
 
 def _symbols(tables: Mapping[str, list[Item]]) -> list[tuple[Span, Any]]:
@@ -122,50 +128,14 @@ def apply_setting(definitions: Definitions, item: Item) -> None:
     key = item.name.text
     value = item.value
     if key == "domain":
-        set_domain(definitions, item.name, _text_of(item))
+        set_domain(definitions, item.name, text_of(item))
     elif key == "period":
-        definitions.period = False if value is False else _formula(definitions, item)
+        definitions.period = False if value is False else formula_of(definitions, item)
     elif key == "notes":
         notes = value if isinstance(value, list | tuple) else [value]
-        definitions.notes += [_text_of(Item(item.name, note)) for note in notes]
+        definitions.notes += [text_of(Item(item.name, note)) for note in notes]
     else:
-        setattr(definitions, key, _text_of(item))
-
-
-def _text_of(item: Item) -> str:
-    if not isinstance(item.value, Span | str):
-        raise item.name.mistake(f"{item.name.text!r} must be text in quotes, not {_shown(item.value)}.")
-    return item.value if isinstance(item.value, str) else item.value.text
-
-
-def _shown(value: Any) -> str:
-    """Return a value as an error message shows it."""
-    return "a table" if isinstance(value, Mapping) else f"{value!r:.40}"
-
-
-def _numbers(item: Item) -> np.ndarray:
-    """Return the value of an entry as a float array, or raise an error if it does not consist of numbers."""
-    try:
-        array = np.asarray(item.value)
-    except (ValueError, TypeError):
-        raise item.name.mistake(f"The rows of {item.name.text!r} must all have the same length.") from None
-    # NumPy keeps an integer of more than 64 bits as an object, though a float can hold it.
-    if array.dtype == object and isinstance(item.value, int) and abs(item.value) < 1e308:
-        return np.asarray(float(item.value))
-    if array.dtype.kind not in "fiu" or not array.size:
-        raise item.name.mistake(
-            f"{item.name.text!r} must be a number or a formula in quotes, not {_shown(item.value)}."
-        )
-    return array.astype(float)
-
-
-def _formula(definitions: Definitions, item: Item) -> Formula:
-    if isinstance(item.value, Span):
-        return definitions.formula(item.value)
-    array = _numbers(item)
-    if array.shape:
-        raise item.name.mistake(f"{item.name.text!r} must be one number or a formula in quotes, not a list.")
-    return Formula.of(float(array), item.name)
+        setattr(definitions, key, text_of(item))
 
 
 def _take_details(definitions: Definitions, item: Item, main: str, ranges: list[Any] | None = None) -> Item:
@@ -183,7 +153,7 @@ def _take_details(definitions: Definitions, item: Item, main: str, ranges: list[
     if main not in item.value:
         raise item.name.mistake(f"{item.name.text!r} lacks its {main}. Add `{main} = ...`.")
     if "description" in item.value:
-        definitions.descriptions[item.name.text] = _text_of(Item(item.name, item.value["description"]))
+        definitions.descriptions[item.name.text] = text_of(Item(item.name, item.value["description"]))
     if ranges is not None and "range" in item.value:
         ranges.append((item.name, item.value["range"]))
     return Item(item.name, item.value[main])
@@ -209,7 +179,7 @@ def _add_parameter(definitions: Definitions, item: Item) -> None:
     """Define a free parameter from a number, even one in quotes, and a derived parameter from a formula."""
     name, value = item
     if not isinstance(value, Span):
-        array = _numbers(item)
+        array = numbers_of(item)
         definitions.add_parameter(name, array if array.shape else float(array))
     elif re.fullmatch(r"\s*[-+]?\d+,\d+\s*", value.text):
         raise value.mistake(f"{value.text!r} is not a number. {DECIMAL_COMMA}")
@@ -222,7 +192,7 @@ def _add_parameter(definitions: Definitions, item: Item) -> None:
 def _add_expression(definitions: Definitions, item: Item) -> None:
     """Define a function if the key has the form f(x, y), and otherwise a named expression."""
     left = _checked_name(item.name)
-    formula = _formula(definitions, item)
+    formula = formula_of(definitions, item)
     if re.fullmatch("`.+`", left.text):
         definitions.add("expression", left[1:-1], formula)
     elif match := SIGNATURE.fullmatch(left.text):
@@ -241,4 +211,4 @@ def _add_initial_value(definitions: Definitions, item: Item) -> None:
         )
     if TEXT.key(name.text) in definitions.initial:
         raise name.mistake(f"The initial value of {name.text!r} is defined twice.")
-    definitions.initial[TEXT.key(name.text)] = _formula(definitions, item)
+    definitions.initial[TEXT.key(name.text)] = formula_of(definitions, item)

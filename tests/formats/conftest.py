@@ -32,6 +32,31 @@ def rates():
     return rates
 
 
+def _of_event(model, number, part, *arguments):
+    with jax.enable_x64(True):
+        function = getattr(equations_of(model).events[number], part)
+        arrays = [np.asarray(argument, float) for argument in arguments]
+        return function and np.asarray(function(*arrays, parameter_vector(model))).tolist()
+
+
+@pytest.fixture
+def jump():
+    """The states after the action of one of a model's events."""
+    return lambda model, y, number=0, t=0.0: _of_event(model, number, "action", t, y)
+
+
+@pytest.fixture
+def guard():
+    """The value of an event's `when`."""
+    return lambda model, y, number=0, t=0.0: _of_event(model, number, "guard", t, y)
+
+
+@pytest.fixture
+def event_times():
+    """The times of an event, or None if it has a guard."""
+    return lambda model, number=0: _of_event(model, number, "times")
+
+
 @pytest.fixture
 def xppaut(tmp_path):
     """XPPAUT's own output for a file's text: the time, the states, then the aux quantities."""

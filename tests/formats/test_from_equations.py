@@ -130,7 +130,7 @@ def test_definitions_that_do_not_fit_together_are_refused(options, message):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [("x(t+1) = x", "discrete map"), ("x' = 1\n0 = x - 1", "line 2.*algebraic"), ("x'' = -x", "first derivatives")],
+    [("x(t) = x(t-1)", "discrete map"), ("x' = 1\n0 = x - 1", "line 2.*algebraic"), ("x'' = -x", "first derivatives")],
 )
 def test_other_kinds_of_equation_are_refused_by_name(text, message):
     with pytest.raises(ValueError, match=message):

@@ -2,6 +2,7 @@
 
 import importlib.resources
 import shlex
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
@@ -45,6 +46,7 @@ def show(source: options.Model, set_options: options.Set = None) -> None:
       ecoexplore show lake.toml
       ecoexplore show sahi2024
     """
+    from ecoexplore.formats.events.lines import event_line
     from ecoexplore.formats.formulas.printing import Printer
     from ecoexplore.formats.sources import printable
     from ecoexplore.model.expressions.system import system_of
@@ -54,8 +56,9 @@ def show(source: options.Model, set_options: options.Set = None) -> None:
     system = system_of(model)
     printer = Printer(system)
     spelled = printer.spelled
+    left_side = "{}(t+1)" if system.discrete else "d{}/dt"
     blocks = {
-        "Equations": {f"d{spelled(name)}/dt": printer(tree) for name, tree in system.rates.items()},
+        "Equations": {left_side.format(spelled(name)): printer(tree) for name, tree in system.rates.items()},
         "Where": {spelled(name): text for name, text in printer.expressions.items()},
         "Derived parameters": {spelled(name): printer(tree) for name, tree in system.derived.items()},
         "Initial values": {f"{spelled(name)}(0)": printer(tree) for name, tree in system.initial.items()},
@@ -65,6 +68,8 @@ def show(source: options.Model, set_options: options.Set = None) -> None:
     for title, lines in blocks.items():
         if lines:
             print(f"\n{title}", *(printable(f"  {left} = {right}") for left, right in lines.items()), sep="\n")
+    if system.events:
+        print("\nEvents", *(printable(f"  {event_line(event, system, printer)}") for event in system.events), sep="\n")
     parameters = parameter_entries(model)
     if parameters:
         print()
@@ -80,7 +85,14 @@ def show(source: options.Model, set_options: options.Set = None) -> None:
     else:
         time = "the equations do not depend on t"
     domain = "the states stay non-negative" if system.domain == "positive" else "the states may be negative"
-    facts = [f"Domain: {system.domain}; {domain}", f"Time: {time}", *(f"Note: {note}" for note in system.notes)]
+    facts = [f"Domain: {system.domain}; {domain}", f"Time: {'in whole steps; ' * system.discrete}{time}"]
+    below = system.extinct_below
+    if below:
+        levels = (
+            [f"{level:g} for {name}" for name, level in below.items()] if isinstance(below, Mapping) else [f"{below:g}"]
+        )
+        facts.append(f"Extinct below: {', '.join(levels)}")
+    facts += [f"Note: {note}" for note in system.notes]
     print("", *map(printable, facts), sep="\n")
 
 
@@ -108,7 +120,7 @@ def export(
 
     target = _checked_target(file, tuple(WRITERS), force)
     model = inputs.model_from(source, set_options)
-    save_model(with_overrides(model, domain, _period_from(period, model)), target)
+    save_model(with_overrides(model, domain, _period_from(period, model), source), target)
     print(f"Wrote {file}")
 
 

@@ -44,8 +44,9 @@ class Definition(NamedTuple):
         kind: What the name stands for.
         name: The name that the Model will use.
         place: The name as the file spells it, with its position.
-        formula: The rate of a state, or the body of an expression or a function. The formula of a derived parameter is
-            evaluated once, at time 0. That of a free parameter is unused.
+        formula: The rate of a state or, in a map, its next value, or the body of an expression or a function. The
+            formula of a derived parameter is evaluated once, at time 0.
+            That of a free parameter is unused.
         arguments: The names of a function's arguments.
     """
 
@@ -92,6 +93,7 @@ class Definitions:
     observables: dict[str, Formula] = dataclasses.field(default_factory=dict)
     domain: str | None = None
     period: Formula | Literal[False] | None = None
+    discrete: bool = False
     name: str = "model"
     descriptions: dict[str, str] = dataclasses.field(default_factory=dict)
     symbols: dict[str, str] = dataclasses.field(default_factory=dict)

@@ -3,7 +3,8 @@
 The tests are our own heuristics: regular expressions for the ways in which people write delays, noise, maps and so on.
 They run on the text before it is parsed, because most such equations do not parse, and some would be read as a
 definition that nothing uses. A name that the model defines is never taken for a sign of another kind. A notation that
-no pattern knows is left to the parser, whose message cannot name the kind.
+no pattern knows is left to the parser, whose message cannot name the kind. Events and maps in a notation that can be
+read have been taken out or rewritten before these tests.
 """
 
 import re
@@ -30,7 +31,12 @@ _ADVICE = {
     HIGHER_ORDER: "Only first derivatives can be given: write x'' = f as two equations, x' = v and v' = f.",
     ALGEBRAIC: "Solve it for one name, and define that name by the result.",
     INTEGRAL: "An integral of f from the start to t can be a state z of its own, with z' = f.",
-    EVENT: "A short pulse can replace it, as in (mod(t, T) < w)*size/w.",
+}
+# These kinds can be run, but only in the notation that their advice gives.
+_NOTATION_TO_USE = {
+    EVENT: "Write it as `when x > 1: x = 0` or `at 5: x = x/2` in text, under [[events]] in TOML, or with `global` in "
+    "an .ode file.",
+    MAP: "Write every equation as x(t+1) = ..., with x(t) or x on the right.",
 }
 
 # The left side of a differential equation, x' or dx/dt, and that of a function's definition, f(x, y).
@@ -94,7 +100,10 @@ class Statement(NamedTuple):
 
 def refusal(place: Span, kind: str, at: int = 0, sign: str = "") -> InputValueError:
     """Return the error that refuses an equation of that kind. `sign` names the text that revealed it."""
-    return place.unsupported(f"{kind} ({sign})" if sign else kind, at, _ADVICE.get(kind, ""))
+    feature = f"{kind} ({sign})" if sign else kind
+    if kind in _NOTATION_TO_USE:
+        return place.mistake(f"This model uses {feature}, in a form that cannot be read. {_NOTATION_TO_USE[kind]}", at)
+    return place.unsupported(feature, at, _ADVICE.get(kind, ""))
 
 
 def is_definition(left: str) -> bool:
@@ -150,9 +159,7 @@ def check_instants(rates: Sequence[tuple[Span, Node]]) -> None:
     for place in (place for place, rate in rates if rate in affected):
         if not place.source.is_file:
             raise refusal(place, EVENT, sign="a term that acts only at instants")
-        place.warn(
-            "A term of this rate acts only at instants, and so has no effect. An event or impulse cannot be run."
-        )
+        place.warn("A term of this rate acts only at instants, and so has no effect. Make it an event or impulse.")
 
 
 class _KindDetector:

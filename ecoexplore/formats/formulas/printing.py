@@ -10,7 +10,7 @@ from ecoexplore.errors import InputValueError
 from ecoexplore.formats.formulas.grammar import KEYWORDS, NAME
 from ecoexplore.model.expressions.interpolation import DataTable
 from ecoexplore.model.expressions.system import System
-from ecoexplore.model.expressions.tree import COMPARISONS, Node, entry_name, walk
+from ecoexplore.model.expressions.tree import COMPARISONS, Node, entry_name, varies, walk
 
 # A longer formula is split into named parts. This keeps it within XPPAUT's line length and our limit on nesting.
 MAX_WIDTH = 380
@@ -49,7 +49,8 @@ class Printer:
     """
 
     def __init__(self, system: System) -> None:
-        roots = [*system.derived.values(), *system.rates.values(), *system.observables.values()]
+        roots = [*system.derived.values(), *system.dynamics(), *system.observables.values()]
+        roots += [time for event in system.events for time in event.at]
         parts = walk([*roots, *system.initial.values(), *filter(None, [system.period])])
         self.taken = {*system.rates, *system.parameters, *system.derived}
         self._author_names = {part.value for part in parts if part.op == "named"}
@@ -77,6 +78,13 @@ class Printer:
     def __call__(self, tree: Node) -> str:
         """Return the formula of one of the system's trees."""
         return self._printed[tree].text
+
+    def condition(self, guard: Node) -> str:
+        """Return the guard of one of the system's events as the comparison that becomes true as it rises through 0."""
+        if guard.op != "sub":
+            return f"{self._printed[guard].at_least(SUM)} > 0"
+        high, low = (self._printed[arg].at_least(SUM) for arg in guard.args)
+        return f"{high} > {low}" if varies(guard.args[:1]) else f"{low} < {high}"
 
     def spelled(self, name: str) -> str:
         """Return a name as a formula must spell it, in backticks if it is not a plain name."""
@@ -134,8 +142,11 @@ class Printer:
 
     def _print_node(self, tree: Node) -> Printed:
         """Print a tree whose operands have been printed already."""
+        return self._print_operation(tree, [self._printed[arg] for arg in tree.args])
+
+    def _print_operation(self, tree: Node, args: list[Printed]) -> Printed:
+        """Print a tree, given its printed operands."""
         op = tree.op
-        args = [self._printed[arg] for arg in tree.args]
         if op == "number":
             return self._number(tree.value)
         if not args:

@@ -42,7 +42,7 @@ class Resolver:
     def __init__(self, definitions: Definitions) -> None:
         self.definitions = definitions
         self.key = definitions.language.key
-        about = {key: getattr(definitions, key) for key in ("domain", *ABOUT)}
+        about = {key: getattr(definitions, key) for key in ("domain", "discrete", *ABOUT)}
         self.system = System({}, {}, definitions.parameters, **about)
         self._states = {each.name: each for each in definitions.of_kind("state")}
         self._cache: dict[Any, Node] = {}
@@ -264,10 +264,10 @@ class Resolver:
             if self._is_defined(name[:cut], scope) and self._is_defined(name[cut:], scope):
                 return f"Did you mean {name[:cut]}*{name[cut:]}?"
         if name in ("xi", "ξ", "eta", "η"):
-            return "Give it a value as a parameter. If it stands for noise: only ordinary differential equations run."
+            return "Give it a value as a parameter. If it stands for noise, that cannot be run."
         lagged = re.fullmatch(r"(.+?)_?(?:tau|τ|lag|delay(?:ed)?)", name)
         if lagged and lagged[1] in self._states:
-            return "Give it a value or a formula. If it stands for a delay: only ordinary differential equations run."
+            return "Give it a value or a formula. If it stands for a delay, that cannot be run."
         known = [each.place.text for each in self.definitions.values.values()]
         return _suggestion(name, known) or "Give it a value as a parameter, or an equation of its own."
 

@@ -12,7 +12,7 @@ depends on a parameter.
 
 import functools
 import math
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -57,9 +57,29 @@ class _Monomial(NamedTuple):
 _MINUS_ONE = _Monomial(-1.0, {})
 
 
-def forcing_period(system: System) -> Node | None:
-    """Return the least period as a formula of the parameters, or None if the model is autonomous or not periodic."""
-    rates = system.expanded(list(system.rates.values()))
+def forcing_period(system: System, intervals: Sequence[Node] = ()) -> Node | None:
+    """Return the least period as a formula of the parameters, or None if the model is autonomous or not periodic.
+
+    The actions and guards of events count as the rates do. The period is also a multiple of each of `intervals`, at
+    which events repeat. That of a map is a whole number of steps.
+    """
+    period = common_period(system, [*system.dynamics(), *(node("mod", TIME, each) for each in intervals)])
+    return _in_whole_steps(system, period) if period and system.discrete else period
+
+
+def _in_whole_steps(system: System, period: Node) -> Node | None:
+    """Return the least multiple of a period that is a whole number at the present parameter values, or None."""
+    value = float(evaluate([period], 0.0, {}, system.parameters)[0])
+    fraction = Fraction(value).limit_denominator(_MAX_RATIO)
+    if period.op == "number":
+        return number(fraction.numerator) if math.isclose(fraction, value, rel_tol=_ROUNDING_RTOL) else None
+    is_whole = (fraction.denominator * value).is_integer()
+    return tidy("mul", number(fraction.denominator), period) if is_whole else None
+
+
+def common_period(system: System, formulas: list[Node]) -> Node | None:
+    """Return the least period of some formulas of the system, or None unless they depend periodically on the time."""
+    rates = system.expanded(formulas)
     parts = walk(rates)
     periods = _periods(parts, rates) if TIME in parts else None
     common = _common_multiple(list(periods.values())) if periods else None

@@ -4,6 +4,8 @@ They do if no state's rate is negative while that state is 0, which is the quasi
 cancelling terms defeat a proof by signs, so this module searches for a counterexample at random points of every
 magnitude. The search is our own heuristic, and it misses a violation that is confined to a tiny region.
 
+A map must give no negative state, and neither must an event's action wherever its guard is not negative.
+
 It runs before there is a Model, on the expression trees. Its limits on a face are those of `dynamics/faces.py`.
 """
 
@@ -15,7 +17,7 @@ from ecoexplore.dynamics.faces import limit_on_face
 from ecoexplore.model.expressions.evaluation import apply, evaluate
 from ecoexplore.model.expressions.interpolation import DataTable
 from ecoexplore.model.expressions.system import System
-from ecoexplore.model.expressions.tree import Node, fold, walk
+from ecoexplore.model.expressions.tree import ZERO, Node, fold, state, walk
 
 # A large model gets fewer points, so that the values of all its subexpressions fit in about this many numbers.
 NUMBERS_HELD = 10_000_000
@@ -66,7 +68,13 @@ class _CounterexampleSearch:
     def __init__(self, system: System) -> None:
         self.states = list(system.rates)
         self.rates = system.expanded(list(system.rates.values()))
-        nodes = walk(self.rates)
+        # Each jump is the new value of every state, with its guard if it has one. A map is a jump with no rates.
+        events = [event.mapped(system.expanded) for event in system.events]
+        self.jumps = [([each.action.get(name, state(name)) for name in self.states], each.when) for each in events]
+        if system.discrete:
+            self.jumps = [(self.rates, None)]
+            self.rates = [ZERO] * len(self.states)
+        nodes = walk(system.expanded(system.dynamics()))
         self.count = int(np.clip(NUMBERS_HELD // len(nodes), FEWEST_POINTS, MAX_POINTS))
         self.shape = (len(self.states), self.count)
         self.random = np.random.default_rng(0)
@@ -88,10 +96,22 @@ class _CounterexampleSearch:
         # The square and the root push the points towards the corners and towards the ceiling.
         weights = np.where(self.absent, 0, self.random.exponential(size=self.shape) ** 2)
         on_ceiling = ceiling * weights / weights.sum(axis=0)
-        rates, rounding = self._rates(on_ceiling)
+        rates, rounding = self._values(self.rates, on_ceiling)
         if (rates.sum(axis=0) > rounding.sum(axis=0)).any():
             return False
-        return self._holds_on_faces(np.nan_to_num(on_ceiling) * self.random.random(self.count) ** 0.5)
+        below = np.nan_to_num(on_ceiling) * self.random.random(self.count) ** 0.5
+        return self._holds_on_faces(below) and all(self._jumps_hold(each, ceiling) for each in (on_ceiling, below))
+
+    def _jumps_hold(self, points: np.ndarray, ceiling: float = np.inf) -> bool:
+        """Return whether no jump from the points gives a negative state, or a sum above the ceiling."""
+        for action, guard in self.jumps:
+            values, rounding = self._values(action, points)
+            is_wrong = (values < -rounding).any(axis=0) | ((values - rounding).sum(axis=0) > ceiling)
+            can_jump = self._values([guard or ZERO], points)[0][0] >= 0
+            # If the search found no point at which the event can act, every point counts.
+            if (is_wrong[can_jump] if can_jump.any() else is_wrong).any():
+                return False
+        return True
 
     def _holds_on_faces(self, points: np.ndarray) -> bool:
         """Return whether no state has a loss where it is zero, nor in the limit as it alone tends to zero.
@@ -99,7 +119,8 @@ class _CounterexampleSearch:
         The limit covers x log x, which has no value at 0. It also covers a loss that is switched off only at 0, which
         a solver would have to overshoot.
         """
-        if self._losses(np.where(self.absent, 0, points))[self.absent].any():
+        on_faces = np.where(self.absent, 0, points)
+        if self._losses(on_faces)[self.absent].any() or not all(map(self._jumps_hold, (points, on_faces))):
             return False
         states = len(self.states)
         vanishing = np.arange(self.count) % states == np.arange(states)[:, None]
@@ -107,11 +128,11 @@ class _CounterexampleSearch:
 
     def _losses(self, points: np.ndarray) -> np.ndarray:
         """Return the rates that are negative beyond their rounding error, and 0 for the others."""
-        rates, rounding = self._rates(points)
+        rates, rounding = self._values(self.rates, points)
         return np.where(rates < -rounding, rates, 0.0)
 
-    def _rates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the rates at the points, and a bound on the rounding error of each."""
+    def _values(self, trees: list[Node], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values of the trees at the points, and a bound on the rounding error of each."""
         states = dict(zip(self.states, points))
 
         def term(node: Node, operands: list[_Term]) -> _Term:
@@ -129,10 +150,10 @@ class _CounterexampleSearch:
                 return _Term(value, apply("div", [sizes[0], np.abs(values[1])]))
             return _Term(value, np.abs(value))
 
-        terms = fold(self.rates, term)
-        rates = np.array([np.broadcast_to(each.value, self.count) for each in terms], float)
+        terms = fold(trees, term)
+        values = np.array([np.broadcast_to(each.value, self.count) for each in terms], float)
         sizes = np.array([np.broadcast_to(each.size, self.count) for each in terms])
-        return rates, ROUNDING * np.nan_to_num(sizes, posinf=0)
+        return values, ROUNDING * np.nan_to_num(sizes, posinf=0)
 
     def _for_half(self) -> np.ndarray:
         """Return a random choice of about half of the points."""

@@ -1,4 +1,4 @@
-"""Read the ordinary differential equations of an XPPAUT file.
+"""Read the differential or difference equations of an XPPAUT file.
 
 The meaning of a file is that of XPPAUT's manual (B. Ermentrout), checked against version 6.11. Where XPPAUT's parser
 reads a line otherwise than its author must have meant, the reader gives a warning.
@@ -14,14 +14,16 @@ from ecoexplore.formats.formulas.definitions import DefinitionKind, Definitions
 from ecoexplore.formats.formulas.equation_kinds import Statement, refuse_other_kinds
 from ecoexplore.formats.formulas.grammar import parts_of
 from ecoexplore.formats.formulas.resolving import Resolver
+from ecoexplore.formats.items import Item
 from ecoexplore.formats.ode.arrays import Arrays
 from ecoexplore.formats.ode.evaluation_order import warn_of_stale_values
+from ecoexplore.formats.ode.flags import Flag, flag_events, read_flag
 from ecoexplore.formats.ode.formulas import XPP
 from ecoexplore.formats.ode.lines import statements
 from ecoexplore.formats.ode.remarks import Remark, remarks
 from ecoexplore.formats.ode.values import XPP_NAME, ValueLists
 from ecoexplore.formats.sources import Span, read_source
-from ecoexplore.formats.tables import SETTINGS, Item, apply_setting
+from ecoexplore.formats.tables import SETTINGS, apply_setting
 from ecoexplore.model.definition import Model
 from ecoexplore.model.expressions.system import System
 from ecoexplore.model.expressions.tree import TIME, Node, node, walk
@@ -29,12 +31,14 @@ from ecoexplore.model.expressions.tree import TIME, Node, node, walk
 # XPPAUT divides by this number in place of 0.
 _INSTEAD_OF_ZERO = 2.23e-15
 
-# The statements that have no keyword. "leibniz" is a rate written as dx/dt, and "start" is an initial value, x(0)=.
+# The statements that have no keyword. "leibniz" is a rate written as dx/dt, "step" is a difference equation,
+# and "start" is an initial value, x(0)=.
 _FORMS = {
     kind: re.compile(rf"{pattern}\s*=(?P<formula>.*)", re.IGNORECASE)
     for kind, pattern in {
         "state": rf"(?P<name>{XPP_NAME})\s*'(?:\s*\(t\))?",
         "leibniz": rf"d(?P<name>{XPP_NAME})\s*/\s*d\w*",
+        "step": rf"(?P<name>{XPP_NAME})\s*\(\s*t\s*\+\s*1\s*\)",
         "start": rf"(?P<name>{XPP_NAME})\s*\(\s*0\s*\)",
         "function": rf"(?P<name>{XPP_NAME})\s*\(\s*(?P<arguments>{XPP_NAME}(?:\s*,\s*{XPP_NAME})*)\s*\)",
         "derived parameter": rf"!\s*(?P<name>{XPP_NAME})",
@@ -43,7 +47,6 @@ _FORMS = {
 }
 # XPPAUT recognises a keyword by its first letter or two.
 _UNSUPPORTED_KEYWORDS = {
-    "g": "an event (global)",
     "w": "noise (wiener)",
     "ma": "noise (a markov process)",
     "v": "a Volterra integral equation (volterra)",
@@ -80,7 +83,7 @@ def _check_kinds(lines: list[Span]) -> None:
         left, equals, _ = line.text.partition("=")
         right = line[len(left) + 1 :]
         kind, match = _form_of(line)
-        if match and kind in ("state", "leibniz", "start"):
+        if match and kind in ("state", "leibniz", "step", "start"):
             started.append(match["name"])
             if kind != "start":
                 equations.append(Statement(line.group(match, "name"), right, is_rate=True))
@@ -88,6 +91,11 @@ def _check_kinds(lines: list[Span]) -> None:
             names = re.findall(XPP_NAME, line.text)
             if line.text[0] in "aA":
                 equations.append(Statement.of_formula(right))
+            elif line.text[0] in "gG" and "{" in line.text:
+                formulas = re.finditer(
+                    rf"(?:^\w+\s+[-+]?\d|(?<=[{{;]))\s*(?:{XPP_NAME}\s*=(?!=))?([^{{}};]*)", line.text
+                )
+                equations += [Statement.of_formula(line.group(match, 1)) for match in formulas]
             elif line.text[0] in "iI":
                 started += names[1:]
             else:
@@ -114,6 +122,7 @@ class _Reader:
         self.arrays = Arrays(self.definitions, path)
         self.values = ValueLists(self.definitions, self.arrays.parameters)
         self.options: dict[str, Span] = {}  # The values of the `@` options, by their first four letters.
+        self.flags: list[Flag] = []
 
     def read(self, line: Span) -> None:
         """Read one statement."""
@@ -141,16 +150,21 @@ class _Reader:
                 self.arrays.parameters.append(name.text.lower())
             arguments = tuple(re.split(r"\s*,\s*", match["arguments"])) if kind == "function" else ()
             formula = self.definitions.formula(right)
-            self.definitions.add("state" if kind == "leibniz" else cast(DefinitionKind, kind), name, formula, arguments)
+            self.definitions.discrete |= kind == "step"  # As in XPPAUT, this makes every equation a map's.
+            self.definitions.add(
+                "state" if kind in ("leibniz", "step") else cast(DefinitionKind, kind), name, formula, arguments
+            )
 
     def _read_keyword_line(self, word: str, line: Span, rest: Span) -> None:
-        """Read a line that starts with `word`: par, number, init, aux, table or special, or a short form of one."""
+        """Read a line that starts with `word`: par, number, init, aux, table, special, global or a short form."""
         feature = next((feature for start, feature in _UNSUPPORTED_KEYWORDS.items() if word.startswith(start)), None)
         # A stray sentence may start with the same letter as a keyword, and is then only skipped.
         is_prose = "=" not in rest.text and not re.match(r"w$|wie|mar|sol|exp|glo", word)
         if feature and not is_prose:
             raise line.unsupported(feature)
-        if word[0] in "pni" and rest.text:
+        if word[0] == "g" and not is_prose:
+            self.flags.append(read_flag(self.definitions, line, rest, len(self.flags) + 1))
+        elif word[0] in "pni" and rest.text:
             self.values.read_list(rest, is_initial=word[0] == "i")
         elif (word == "a" or word.startswith("au")) and "=" in rest.text:
             self._read_observable(rest)
@@ -182,9 +196,8 @@ class _Reader:
         """Return the model, once every statement has been read."""
         definitions = self.definitions
         method = self.options.get("meth")
-        if method and method.text[0] in "dD":
-            raise method.unsupported(f"a discrete map (meth={method.text})")
-        self.values.add_to_definitions()
+        definitions.discrete |= bool(method and method.text[0] in "dD")
+        self.values.add_to_definitions([flag.place for flag in self.flags])
         self._add_remarks(file_remarks)
         resolver = Resolver(definitions)
         system = resolver.resolved()
@@ -195,8 +208,10 @@ class _Reader:
             syntax = XPP.parse(function.formula.span)
             if not any(part.op == "call" and part.value.lower() in definitions.macros for part in parts_of(syntax)):
                 resolver.run(resolver.applied(function, [TIME] * len(function.arguments)))
+        temporaries = [each.name.text for each in file_remarks if each.key == "temporary"]
+        events = flag_events(resolver, self.flags, temporaries)
         self._note_options(system)
-        return build_model(resolver, self._with_guarded_divisions(system))
+        return build_model(resolver, self._with_guarded_divisions(system), events)
 
     def _add_remarks(self, file_remarks: list[Remark]) -> None:
         definitions = self.definitions
@@ -224,7 +239,7 @@ class _Reader:
         if folded := self.options.get("fold"):
             system.notes.append(f"XPPAUT folds {folded.text} onto a circle. Here angles are left to grow.")
         start = self.options.get("t0")
-        if start and re.search("[1-9]", start.text) and TIME in walk(system.rates.values()):
+        if start and re.search("[1-9]", start.text) and (self.flags or TIME in walk(system.rates.values())):
             system.notes.append(f"XPPAUT starts this model at t = {start.text}. To do the same, simulate from there.")
 
     def _with_guarded_divisions(self, system: System) -> System:

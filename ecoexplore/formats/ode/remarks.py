@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ecoexplore.formats.sources import SourceText, Span
 from ecoexplore.formats.tables import SETTINGS
 
-_NAMED_KEYS = ("spelling", "description", "symbol", "range", "plane")
+_NAMED_KEYS = ("spelling", "description", "symbol", "range", "plane", "temporary")
 _REMARK = re.compile(
     rf"^[ \t]*#:[ \t]*(?P<key>{'|'.join([*SETTINGS, *_NAMED_KEYS])})(?:[ \t]+(?P<name>\w+))?[ \t]*="
     r"(?P<value>.*(?:\n\s*#\+.*)*)",

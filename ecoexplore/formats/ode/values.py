@@ -78,15 +78,15 @@ class ValueLists:
         for match in re.finditer(rf"(?<![^\s,;]){XPP_NAME}(?![^\s,;])", "" if is_initial else text.text):
             self._record(False, text.group(match, 0), text[:0])
 
-    def add_to_definitions(self) -> None:
+    def add_to_definitions(self, other_formulas: list[Span]) -> None:
         """Define the recorded parameters and initial values. A state that is given none starts at 0.
 
         This must follow the last statement, because a bare name counts as a parameter only if some formula uses it and
-        nothing else defines it.
+        nothing else defines it. `other_formulas` are those that are in no definition.
         """
         definitions = self.definitions
         formulas = [each.formula for each in (*definitions.values.values(), *definitions.functions.values())]
-        spans = [formula.span for formula in (*formulas, *definitions.observables.values())]
+        spans = [formula.span for formula in (*formulas, *definitions.observables.values())] + other_formulas
         used = set(re.findall(XPP_NAME, " ".join(span.text for span in spans).lower()))
         declared = {name.text.lower() for _, name, value in self._recorded if value.text}
         declared.update(definitions.values, XPP.constants)

@@ -11,9 +11,25 @@ import numpy as np
 
 from ecoexplore.errors import InputValueError
 from ecoexplore.formats.formulas.printing import ATOM, LOGIC, RELATIONS, Printed, Printer, numeral
+from ecoexplore.formats.ode.flag_lines import MAX_FLAG_WIDTH, flag_lines, start_after_events
 from ecoexplore.formats.ode.remarks import remark_lines
+from ecoexplore.model.events import thresholds_by_state
+from ecoexplore.model.expressions.evaluation import evaluate
+from ecoexplore.model.expressions.substitution import unnamed
 from ecoexplore.model.expressions.system import System
-from ecoexplore.model.expressions.tree import COMPARISONS, ONE, TIME, Node, entry_name, node, parameter, walk
+from ecoexplore.model.expressions.tree import (
+    COMPARISONS,
+    ONE,
+    TIME,
+    Node,
+    entry_name,
+    fold,
+    node,
+    parameter,
+    rewritten,
+    varies,
+    walk,
+)
 from ecoexplore.model.symbols import symbol_of
 
 # XPPAUT 6.11 keeps ten characters of a name, and writes past its buffers with more than nine.
@@ -29,6 +45,10 @@ _MAX_PARAMETERS = 390
 _MAX_DERIVED = 200
 # These options choose a stiff solver, and a bound on the states that will not stop it early.
 _OPTIONS = "@ total=100, dt=0.1, meth=cvode, tol=1e-10, atol=1e-14, bound=1e30, maxstor=100000"
+# XPPAUT locates a flag by linear interpolation between its outputs, so these must lie close together. It loses a flag
+# that falls exactly on an output, so their spacing is no round number.
+_OPTIONS_WITH_FLAGS = "@ total=100, dt=0.00199999, meth=cvode, tol=1e-10, atol=1e-14, bound=1e30, maxstor=100000"
+_OPTIONS_OF_MAP = "@ total=100, meth=discrete, bound=1e30, maxstor=100000"
 
 
 def _in_xpp_operations(tree: Node) -> Node:
@@ -68,6 +88,7 @@ class _XppPrinter(Printer):
     def __init__(self, system: System, names: list[str]) -> None:
         self.short: dict[str, str] = {}
         self._taken_lower_case: set[str] = set()
+        self._values = system.values()
         # The names that XPPAUT accepts as they are come first, so that they keep their spelling.
         for name in sorted(names, key=lambda name: _short_ascii_name(name) != name):
             self.spelled(name)
@@ -83,6 +104,25 @@ class _XppPrinter(Printer):
             self.short[name] = choice
             self._taken_lower_case.add(choice.lower())
         return self.short[name]
+
+    def written_out(self, root: Node) -> str:
+        """Return a formula with no named part and no blank. One that is too long for a flag is left unfinished."""
+
+        def printed(tree: Node, args: list[Printed]) -> Printed:
+            result = self._print_operation(tree, args)
+            return result._replace(text=result.text.replace(" ", "")[: MAX_FLAG_WIDTH + 1])
+
+        def in_xpp(tree: Node) -> Node:
+            if tree.op in ("le", "ge", "eq", "ne"):  # XPPAUT takes any = in a flag for an assignment.
+                less, more = node("lt", *tree.args), node("gt", *tree.args)
+                differs = {"le": more, "ge": less}.get(tree.op, node("or", less, more))
+                return differs if tree.op == "ne" else node("not", differs)
+            # A period stays positive, so XPPAUT's own mod serves for the time.
+            is_of_time = tree.op == "mod" and TIME in walk(tree.args[:1]) and not varies(tree.args[1:])
+            is_by_period = is_of_time and evaluate(tree.args[1:], 0.0, {}, self._values)[0] > 0
+            return tree if is_by_period else _in_xpp_operations(tree)
+
+        return fold(rewritten(unnamed([root]), in_xpp), printed)[0].text
 
     def leaf(self, tree: Node) -> Printed:
         return Printed("t" if tree is TIME else self.spelled(tree.value if tree.op == "state" else entry_name(tree)))
@@ -110,6 +150,9 @@ def _short_ascii_name(name: str) -> str:
 
 def ode_text(system: System) -> str:
     """Return the text of an .ode file. Arrays become single parameters, and initial values become plain numbers."""
+    if thresholds_by_state(system.extinct_below, list(system.rates)).any():
+        raise InputValueError("A model with `extinct_below` cannot be written for XPPAUT. Save it as a .toml file.")
+    as_given = system
     system = system.changed(_in_xpp_operations)
     entries = {
         entry_name(parameter(name, index)): float(np.asarray(value)[index])
@@ -126,16 +169,24 @@ def ode_text(system: System) -> str:
             f"{_MAX_PARAMETERS} in all, and {_MAX_DERIVED} derived ones. load_model can still read the file.",
             stacklevel=3,
         )
+    flags, temporaries = flag_lines(as_given, printer.written_out, short)
+    left_side = "{}(t+1)" if system.discrete else "{}'"
+    options = _OPTIONS_OF_MAP if system.discrete else _OPTIONS_WITH_FLAGS if flags else _OPTIONS
     blocks = [
         [f"par {short(name)}={numeral(value)}" for name, value in entries.items()],
         [f"!{short(name)}={text}" for name, text in derived.items()],
         [f"{short(name)}={text}" for name, text in fixed.items()],
-        [f"{short(name)}'={printer(tree)}" for name, tree in system.rates.items()],
+        [f"{left_side.format(short(name))}={printer(tree)}" for name, tree in system.rates.items()],
+        [line for name in temporaries for line in (*remark_lines("temporary", True, short(name)), f"{short(name)}'=0")],
+        flags,
         [f"aux {short(name)}={printer(tree)}" for name, tree in system.observables.items()],
-        [f"init {short(name)}={numeral(value)}" for name, value in system.start().items()],
-        [_OPTIONS, "done"],
+        [f"init {short(name)}={numeral(value)}" for name, value in start_after_events(as_given).items()],
+        [options, "done"],
     ]
-    header = ["# XPPAUT skips the lines that start with #: and #+. ecoexplore reads them.", *_remarks(system, printer)]
+    header = [
+        "# XPPAUT skips the lines that start with #: and #+. ecoexplore reads them.",
+        *_remarks(system, printer, temporaries),
+    ]
     return "\n\n".join("\n".join(block) for block in [header, *blocks] if block) + "\n"
 
 
@@ -157,10 +208,10 @@ def _symbols(system: System, printer: _XppPrinter) -> dict[str, str]:
     return {name: symbol for name in entries if (symbol := symbol_of(name, system.symbols))} | system.symbols
 
 
-def _remarks(system: System, printer: _XppPrinter) -> list[str]:
+def _remarks(system: System, printer: _XppPrinter, temporaries: list[str]) -> list[str]:
     """Return the `#:` comments from which the reader recovers what XPPAUT's format cannot hold."""
     lines = [*remark_lines("name", system.name), *remark_lines("domain", system.domain)]
-    if system.period or TIME in walk(system.rates.values()):
+    if system.period or TIME in walk(system.dynamics()):
         lines += remark_lines("period", printer(system.period) if system.period else False)
     if system.citation:
         lines += remark_lines("citation", system.citation)
@@ -168,6 +219,7 @@ def _remarks(system: System, printer: _XppPrinter) -> list[str]:
         lines += remark_lines("notes", note)
     is_entry = re.compile(r".*\[[\d,]+\]").fullmatch
     spellings = {name: name for name, short in printer.short.items() if short != name and not is_entry(name)}
+    spellings = {name: name for name in spellings if name not in temporaries}
     tables: dict[str, dict[str, Any]] = {
         "spelling": spellings,
         "description": system.descriptions,

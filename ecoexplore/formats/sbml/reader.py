@@ -1,4 +1,4 @@
-"""Read an SBML model as ordinary differential equations, by the specification of Level 3 Version 2.
+"""Read an SBML model as differential equations with events, by the specification of Level 3 Version 2.
 
 The id of a species stands for its concentration, or for its amount if it `hasOnlySubstanceUnits`. A kinetic law is an
 amount per unit of time. So an amount changes at the rate
@@ -21,6 +21,7 @@ from ecoexplore.formats.formulas.functions import Function
 from ecoexplore.formats.formulas.grammar import Syntax, parts_of
 from ecoexplore.formats.formulas.resolving import Resolver, Scope, Steps
 from ecoexplore.formats.sbml.document import SbmlDocument
+from ecoexplore.formats.sbml.events import SbmlEvent, model_events, read_events
 from ecoexplore.formats.sources import Span
 from ecoexplore.model.definition import Model
 from ecoexplore.model.expressions.tree import ZERO, tidy, varies
@@ -65,6 +66,9 @@ class _Reader:
         # For each species, "add" or "sub" and the term of each reaction that changes it.
         self.flows: dict[str, list[tuple[str, Syntax]]] = defaultdict(list)
         self.unset: dict[str, Span] = {}  # The quantities with no value, which is an error only if they are used.
+        self.events: list[SbmlEvent] = []
+        self.jumping: dict[str, Formula] = {}  # One of the event assignments to each id that has any.
+        self.compartments: dict[str, str] = {}  # The compartment of each species that is a concentration.
 
     def read(self) -> Model:
         """Return the model. Each quantity that an assignment rule makes vary is also an observable."""
@@ -72,6 +76,8 @@ class _Reader:
         definitions = self.definitions
         self._refuse_unsupported()
         self._read_rules()
+        self.events = read_events(model, self.document.place, self._formula)
+        self.jumping = {name: formula for event in self.events for name, formula in event.assignments.items()}
         for function in model.getListOfFunctionDefinitions():
             self._add_function(function)
         references = self._read_reactions()
@@ -91,7 +97,8 @@ class _Reader:
             tree = resolver.run(resolver.value(definitions.values[name]))
             if varies([tree]):
                 system.observables[name] = tree
-        return build_model(resolver, system)
+        compartments = {name: where for name, where in self.compartments.items() if name in system.rates}
+        return build_model(resolver, system, model_events(resolver, self.events, compartments) if self.events else ())
 
     def _place(self, element: Any) -> Span:
         if not element.getId():
@@ -105,14 +112,12 @@ class _Reader:
     def _refuse_unsupported(self) -> None:
         place = self.document.place
         model = self.model
-        for event in model.getListOfEvents():
-            raise place(event).unsupported(f"an event{f' ({event.getId()})' * event.isSetId()}")
         for rule in model.getListOfRules():
             if rule.isAlgebraic():
                 raise place(rule).unsupported("an algebraic rule")
         for reaction in model.getListOfReactions():
             if reaction.isSetFast() and reaction.getFast():
-                raise place(reaction).unsupported(f"a fast reaction ({reaction.getId()}), which is an algebraic rule")
+                raise place(reaction).unsupported(f"an algebraic rule (the fast reaction {reaction.getId()})")
         if model.getNumConstraints():
             self.definitions.notes.append("The file's constraints are not checked. They do not change the solution.")
 
@@ -205,8 +210,8 @@ class _Reader:
     def _define(self, element: Any, value: float | Syntax | None, name: str = "", rate: Syntax | None = None) -> None:
         """Define a quantity by its rule if it has one, or else by `rate`, or else by `value`.
 
-        An assignment rule makes an expression, and a rate makes a state. Anything else is a parameter. An initial
-        assignment overrules `value`.
+        An assignment rule makes an expression, and a rate or an event makes a state. Anything else is a parameter. An
+        initial assignment overrules `value`.
         """
         place = self.document.place(element, name) if name else self._place(element)
         definitions = self.definitions
@@ -221,8 +226,8 @@ class _Reader:
         start = self.starts.get(name, given)
         if name in self.assigned:
             definitions.add("expression", place, self.assigned[name])
-        elif name in self.rates or rate:
-            definitions.add("state", place, self.rates.get(name, Formula(place, rate)))
+        elif name in self.rates or rate or name in self.jumping:
+            definitions.add("state", place, self.rates.get(name, Formula(place, rate or _number(0.0))))
             if start:
                 definitions.initial[name] = start
         elif start is None:
@@ -252,13 +257,17 @@ class _Reader:
         is_amount = species.getHasOnlySubstanceUnits() or _is_dimensionless(compartment)
         can_react = not species.getConstant() and not species.getBoundaryCondition()
         has_rule = name in self.assigned or name in self.rates
-        is_diluted = not is_amount and not has_rule and (size.value in self.rates or size.value in self.assigned)
+        is_resized = any(size.value in table for table in (self.rates, self.assigned, self.jumping))
+        is_diluted = not is_amount and not has_rule and is_resized
+        is_state = (can_react or name in self.jumping) and not has_rule
+        if not is_amount:
+            self.compartments[name] = size.value
         if can_react and has_rule and self.flows.get(name):
             raise place.mistake(f"{name!r} is defined twice, by a rule and by reactions. Make it a boundary species.")
-        value = self._initial_value(species, compartment, is_amount, prefer_number=not can_react and not has_rule)
-        if can_react and not has_rule:
-            rate = self._rate_of_amount(species)
-            if not is_amount and self.flows.get(name):
+        value = self._initial_value(species, compartment, is_amount, prefer_number=not is_state and not has_rule)
+        if is_state:
+            rate = self._rate_of_amount(species) if can_react else _number(0.0)
+            if can_react and not is_amount and self.flows.get(name):
                 rate = Syntax("div", (rate, size))
             if is_diluted:
                 rate = Syntax("call", (rate, _name(name), size), "<diluted")
@@ -309,10 +318,15 @@ class _Reader:
     def _check_names(self) -> None:
         """Refuse a rule that sets an undefined id, and a formula that uses a quantity with no value."""
         definitions = self.definitions
-        for name, formula in (*self.assigned.items(), *self.rates.items(), *self.starts.items()):
+        for name, formula in (*self.assigned.items(), *self.rates.items(), *self.starts.items(), *self.jumping.items()):
             if name not in definitions.values:
                 raise formula.span.mistake(f"This sets {name!r}, which is not defined.")
-        for formula in (*(each.formula for each in definitions.values.values()), *definitions.initial.values()):
+        for name, formula in self.jumping.items():
+            if definitions.values[name].kind != "state":
+                raise formula.span.mistake(f"An event cannot set {name!r}, which follows from a formula.")
+        formulas = [*(each.formula for each in definitions.values.values()), *definitions.initial.values()]
+        formulas += [formula for event in self.events for formula in (event.trigger, *event.assignments.values())]
+        for formula in formulas:
             for part in parts_of(formula.syntax) if formula.syntax and self.unset else ():
                 if part.op == "name" and part.value in self.unset:
                     raise self.unset[part.value].mistake(f"{part.value!r} is used, but has no value. Give it one.")

@@ -1,5 +1,6 @@
 """Read a model from a TOML file."""
 
+import functools
 import re
 import tomllib
 from collections.abc import Mapping
@@ -9,8 +10,9 @@ from typing import Any
 from ecoexplore.errors import InputValueError
 from ecoexplore.formats.formulas import equation_kinds
 from ecoexplore.formats.formulas.grammar import DECIMAL_COMMA, TYPOGRAPHY
+from ecoexplore.formats.items import Item, with_strings
 from ecoexplore.formats.sources import SourceText, Span, read_source
-from ecoexplore.formats.tables import SETTINGS, TABLES, Item, model_from_tables
+from ecoexplore.formats.tables import JUMP_SETTINGS, SETTINGS, TABLES, model_from_tables
 from ecoexplore.model.definition import Model
 from ecoexplore.model.names import unknown_name
 
@@ -25,7 +27,8 @@ _STRING = r'"""(?:[^\\]|\\.)*?(?:"{3,5}|\\?\Z)|\'\'\'.*?(?:\'{3,5}|\Z)|"(?:[^"\\
 # tomllib gives no positions, so one pass finds the keys. It also finds what people type but TOML does not allow.
 _TOKENS = re.compile(
     rf"""
-    ^[ \t]*\[(?P<header>[^][\n,#]+)\](?=[ \t]*(?:\#|$))
+    ^[ \t]*\[\[[ \t]*(?P<entry>[A-Za-z_]+)[ \t]*\]\](?=[ \t]*(?:\#|$))
+    | ^[ \t]*\[(?P<header>[^][\n,#]+)\](?=[ \t]*(?:\#|$))
     | ^[ \t]*(?P<key>"(?:[^"\\\n]|\\.)*" | '[^'\n]*'
         | [^\s=\#"'\[\]{{}}](?:[^=\#"\n{{}}]{{0,200}}[^\s=\#"{{}}])?)(?=[ \t]*=)
     | {_STRING} | \#[^\n]*
@@ -35,11 +38,11 @@ _TOKENS = re.compile(
     re.VERBOSE | re.MULTILINE | re.DOTALL,
 )
 _TABLE_SYNONYMS = {"initial": "states", "variables": "states", "functions": "expressions"}
-# The names, in the singular, of tables that people add for features that cannot be run.
+# The names, in the singular, of tables that people add for features that cannot be run, or not in that form.
 _OTHER_KINDS = {
     **dict.fromkeys(("delay", "lag", "history"), equation_kinds.DELAY),
     **dict.fromkeys(("noise", "stochastic", "wiener"), equation_kinds.NOISE),
-    **dict.fromkeys(("event", "impulse", "reset", "jump"), equation_kinds.EVENT),
+    **dict.fromkeys(("impulse", "reset", "jump"), equation_kinds.EVENT),
     **dict.fromkeys(("constraint", "algebraic"), equation_kinds.ALGEBRAIC),
     **dict.fromkeys(("map", "discrete", "update"), equation_kinds.MAP),
 }
@@ -55,13 +58,19 @@ def read_toml(path: Path) -> Model:
     for key, value in document.items():
         place = positions.place(key)
         table = _TABLE_SYNONYMS.get(key.lower(), key.lower())
-        if key in SETTINGS:
+        if key in SETTINGS or (key in JUMP_SETTINGS and not (key == "discrete" and isinstance(value, Mapping))):
             settings.append(positions.item(value, key))
+        elif table.removesuffix("s") == "event":
+            if not isinstance(value, list):
+                raise place.mistake("Start each event with a line [[events]], in double brackets.")
+            tables.setdefault("events", []).extend(positions.event(each, key, at) for at, each in enumerate(value))
         elif table.removesuffix("s") in _OTHER_KINDS and isinstance(value, Mapping | list):
             raise equation_kinds.refusal(place, _OTHER_KINDS[table.removesuffix("s")])
         elif table not in TABLES:
             hint = "" if isinstance(value, Mapping) else " A parameter belongs under [parameters]."
-            raise place.mistake(f"{unknown_name(key, [*TABLES, *SETTINGS], 'table or setting')}{hint}")
+            raise place.mistake(
+                f"{unknown_name(key, [*TABLES, 'events', *SETTINGS, *JUMP_SETTINGS], 'table or setting')}{hint}"
+            )
         elif not isinstance(value, Mapping):
             raise place.mistake(f"{key!r} must be a table: a line [{key}], then a line `name = value` for each entry.")
         elif value.get("domain") in ("positive", "real"):
@@ -82,6 +91,7 @@ class _KeyPositions:
         self.dots = 0  # The number of dots so far in a dotted key.
         self.table: tuple[str, ...] = ()
         self.keys: dict[tuple[str, ...], Span] = {}
+        self.entries: dict[str, int] = {}  # The position of the latest entry in each array of tables.
 
     def visit(self, match: re.Match[str]) -> str:
         """Record a match of `_TOKENS`, and return its text in strict TOML.
@@ -96,7 +106,7 @@ class _KeyPositions:
         self.dots = 0 if kind == "next" else self.dots + (kind == "dot")
         if kind in (None, "next", "close"):
             return match[0]
-        text = match[kind].strip() if kind in ("header", "key") else ""
+        text = match[kind].strip() if kind in ("entry", "header", "key") else ""
         place = self.source.span(*match.span(kind))
         if self.depth + self.dots + text.count(".") > MAX_TOML_NESTING:
             raise place.mistake(f"Lists and tables are nested too deeply; the limit is {MAX_TOML_NESTING}.")
@@ -105,10 +115,14 @@ class _KeyPositions:
         return self._record(kind, text, place)
 
     def _record(self, kind: str | None, text: str, place: Span) -> str:
-        """Record a key or a table's header, as `kind` says, and return it with every part in quotes."""
+        """Record a key, a table's header or that of an array's entry, and return it with every part in quotes."""
         is_quoted = text[0] in "\"'" or '"' in text
         parts = [text] if is_quoted and kind == "key" else [part.strip() for part in text.split(".")]
         path = (*(self.table if kind == "key" else ()), *(_unquoted(part) for part in parts))
+        if kind == "entry":
+            self.entries[text] = self.entries.get(text, -1) + 1
+        if kind != "key" and path[0] in self.entries:
+            path = (path[0], str(self.entries[path[0]]), *path[1:])
         if path in self.keys:
             raise place.mistake(f"{path[-1]!r} is defined twice: here, and on line {self.keys[path].line}.")
         if len(self.keys) == MAX_TOML_KEYS:
@@ -118,7 +132,7 @@ class _KeyPositions:
         if kind == "key":
             return spelled
         self.table = path
-        return f"[{spelled}]"
+        return f"[[{spelled}]]" if kind == "entry" else f"[{spelled}]"
 
     def place(self, *path: str) -> Span:
         """Return the last key of the path, placed at that key or else at the nearest table that holds it."""
@@ -131,6 +145,19 @@ class _KeyPositions:
         if isinstance(value, Mapping):
             return Item(name, {key: self._placed(entry, self.place(*path, key)) for key, entry in value.items()})
         return Item(name, self._placed(value, name))
+
+    def event(self, value: Any, table: str, position: int) -> Item:
+        """Return one entry of an array of tables, with each of its strings placed in the file."""
+        path = (table, str(position))
+        if not isinstance(value, Mapping):
+            return Item(self.place(*path), value)
+        placed = {}
+        for key, entry in value.items():
+            if isinstance(entry, Mapping):
+                placed[key] = self.item(entry, *path, key).value
+            else:
+                placed[key] = with_strings(entry, functools.partial(self._placed, key=self.place(*path, key)))
+        return Item(self.place(*path), placed)
 
     def _placed(self, value: Any, key: Span) -> Any:
         if not isinstance(value, str):

@@ -39,12 +39,14 @@ def toml_text(system: System) -> str:
             entries[name] = {main: value, **details} if details else value
         return entries
 
-    depends_on_time = TIME in walk(system.rates.values())
+    depends_on_time = TIME in walk(system.dynamics())
     no_period = False if depends_on_time else None  # An autonomous model needs no such line.
     settings = {
         "name": system.name,
+        "discrete": system.discrete or None,
         "domain": system.domain,
         "period": formula(system.period) if system.period else no_period,
+        "extinct_below": system.extinct_below,
         "citation": system.citation or None,
         "notes": system.notes or None,
     }
@@ -65,6 +67,16 @@ def toml_text(system: System) -> str:
     }
     blocks = [_lines((key, value) for key, value in settings.items() if value is not None)]
     blocks += [f"[{table}]\n{_lines(entries.items())}" for table, entries in tables.items() if entries]
+    for event in system.events:
+        times = [formula(time) for time in event.at]
+        trigger = (
+            ("when", printer.condition(event.when)) if event.when else ("at", times[0] if len(times) == 1 else times)
+        )
+        action = {name: formula(tree) for name, tree in event.action.items()}
+        if len(_toml_value(action)) > _MAX_LIST_WIDTH:
+            blocks.append(f"[[events]]\n{_lines([trigger])}\n[events.action]\n{_lines(action.items())}")
+        else:
+            blocks.append(f"[[events]]\n{_lines([trigger, ('action', action)])}")
     return "\n".join([*blocks, *_data_blocks(printer.tables)])
 
 
@@ -97,10 +109,11 @@ def _range(ends: Any) -> list[Any]:
 
 
 def _lines(entries: Iterable[tuple[str, Any]]) -> str:
-    return "".join(
-        f"{key if re.fullmatch('[A-Za-z0-9_]+', key) else _toml_value(key)} = {_toml_value(value)}\n"
-        for key, value in entries
-    )
+    return "".join(f"{_pair(key, value)}\n" for key, value in entries)
+
+
+def _pair(key: str, value: Any) -> str:
+    return f"{key if re.fullmatch('[A-Za-z0-9_]+', key) else _toml_value(key)} = {_toml_value(value)}"
 
 
 def _toml_value(value: Any) -> str:
@@ -114,7 +127,7 @@ def _toml_value(value: Any) -> str:
         # The reader would change unusual blanks and the Unicode minus sign, if they were not escaped.
         return "".join(c if c.isprintable() and c != "\N{MINUS SIGN}" else f"\\U{ord(c):08x}" for c in plain)
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml_value(entry)}" for key, entry in value.items()) + " }"
+        return "{ " + ", ".join(_pair(key, entry) for key, entry in value.items()) + " }"
     if isinstance(value, list) or np.ndim(value):
         entries = [_toml_value(entry) for entry in value]
         is_long = len(entries) > 1 and sum(map(len, entries)) > _MAX_LIST_WIDTH and entries[0][0] in '"['

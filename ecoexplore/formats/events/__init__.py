@@ -1,0 +1,1 @@
+"""What the readers share in turning a file's events into those of a model."""
