@@ -222,7 +222,7 @@ def test_threshold_ends_the_cycles_that_dip_below_it_and_leaves_the_others():
     expected = eco.sweep(plain, grid)
     found = eco.sweep(cut, grid)
     assert expected.kind[2] == Kind.cycle and expected.minimum[2].min() < 1e-6
-    assert found.kind[2] == Kind.equilibrium and not found.survives[2].all()
+    assert found.kind[2] == Kind.equilibrium and not found.survives[2].all() and found.attracting[2]
     xr.testing.assert_allclose(found.average[:2], expected.average[:2], rtol=1e-5)
 
 

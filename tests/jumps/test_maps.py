@@ -34,6 +34,10 @@ def test_henon_map_is_chaotic_with_the_known_exponent_and_escapes_beyond():
     assert found.lyapunov_error[0] < 0.02 and abs(found.lyapunov[0] - 0.41922) < 3 * found.lyapunov_error[0]
 
 
+def test_chaos_that_is_mostly_near_zero_attracts():
+    assert eco.sweep(RICKER, {"r": [6, 7, 9]}).attracting.all()
+
+
 def test_crash_that_underflows_in_one_step_is_no_extinction():
     # From 400, the logarithm falls by 1197 in one step, and then rises by 3 in each.
     found = eco.simulate(RICKER.with_parameters(r=3).with_initial([400]), [0, 1, 301]).y[:, 0]

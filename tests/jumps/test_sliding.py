@@ -87,6 +87,14 @@ def test_run_that_is_drawn_into_two_surfaces_at_once_gets_a_status():
     np.testing.assert_allclose(found.y[1], [1, 1.5])
 
 
+def test_run_that_twists_into_the_meeting_of_two_surfaces_gets_that_status_too():
+    twisting = model(
+        lambda t, y, p: [y[1], -2 * jnp.sign(y[0] - 0.5) - jnp.sign(y[1])], "x v", {}, [1, 0], domain="real"
+    )
+    found = eco.simulate(twisting, [0, 3.154, 3.155])  # It arrives at 2 + 2 / √3.
+    assert found.status == Status.chatters_at_switch and found.y[:, 0].notnull().values.tolist() == [True, True, False]
+
+
 @pytest.mark.parametrize(
     ("rate", "surfaces"),
     [

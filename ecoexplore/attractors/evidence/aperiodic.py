@@ -14,6 +14,7 @@ from ecoexplore.attractors.evidence.decision import (
     Decision,
     ExtinctionCriterion,
     first_met,
+    is_shielded,
     orbit_labels,
     survivors,
 )
@@ -29,7 +30,7 @@ from ecoexplore.dynamics.faces import face_block, invariant_subset
 from ecoexplore.engine.batch import Batch, row_all, row_any, row_max
 from ecoexplore.engine.integrator.coordinates import evaluation_point
 from ecoexplore.engine.jumps.guards import on_same_side
-from ecoexplore.engine.jumps.surfaces import is_hybrid
+from ecoexplore.engine.jumps.surfaces import is_smooth_flow
 from ecoexplore.engine.observers.measure_orbit import measure_orbit
 from ecoexplore.engine.observers.observe_window import Window
 from ecoexplore.engine.settings import Settings
@@ -149,10 +150,10 @@ def aperiodic_decision(
     labels = orbit_labels(equations, kind, criterion, u, measures, survives)
     labels.extinction_criterion = first_met({ExtinctionCriterion.DECLINES_ALONG_ORBIT: row_any(faded)})
     is_conservative = preserves_volume(equations, u, p) & preserves_volume(equations, measures.end, p)
-    if is_hybrid(equations) and is_conservative.any():  # The jumps may still contract.
+    if not is_smooth_flow(equations) and is_conservative.any():  # A jump may contract at other points.
         is_conservative &= np.abs(log_volume_change(equations, u, p, duration, settings, 0 * duration)) < KEPT_VOLUME
     labels.neutral = is_conservative & (kind == Kind.torus)
-    labels.attracting = ~is_conservative & (row_max(invasion.of_all) < 0)
+    labels.attracting = ~is_conservative & ((row_max(invasion.of_all) < 0) | is_shielded(equations, survives))
     labels.lyapunov = runs.lyapunov.exponent()
     labels.lyapunov_error = runs.lyapunov.standard_error()
     accepted = measures.finished & (row_max(invasion.of_dying) < 0)

@@ -24,6 +24,7 @@ from ecoexplore.attractors.evidence.decision import (
     Decision,
     ExtinctionCriterion,
     first_met,
+    is_shielded,
     orbit_labels,
     survivors,
 )
@@ -347,5 +348,6 @@ def _cycle_labels(
     labels.lyapunov = np.where(runs.forced, exponent, np.maximum(exponent, 0.0))
     labels.neutral = distance_to_one(orbits.multipliers) < UNIT_CIRCLE_MARGIN
     is_stable_on_face = spectral_radius(orbits.multipliers) < 1 - UNIT_CIRCLE_MARGIN
-    labels.attracting = is_stable_on_face & (invasion_rate * orbits.period < -UNIT_CIRCLE_MARGIN)
+    resists_invasion = (invasion_rate * orbits.period < -UNIT_CIRCLE_MARGIN) | is_shielded(equations, survives)
+    labels.attracting = is_stable_on_face & resists_invasion
     return labels

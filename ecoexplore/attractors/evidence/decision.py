@@ -9,7 +9,7 @@ import numpy as np
 
 from ecoexplore.attractors.domain import to_logarithms, to_states
 from ecoexplore.attractors.labels import Kind, Labels
-from ecoexplore.engine.batch import Batch
+from ecoexplore.engine.batch import Batch, row_all
 from ecoexplore.engine.observers.measure_orbit import OrbitMeasures
 from ecoexplore.engine.per_run.compiling import per_run
 from ecoexplore.engine.per_run.packed import is_packed
@@ -135,6 +135,11 @@ def orbit_labels(
     labels.location = np.where(survives, to_states(equations, u), 0.0)
     labels.log_location = to_logarithms(equations, u)
     return labels
+
+
+def is_shielded(equations: Equations, survives: np.ndarray) -> np.ndarray:
+    """Return whether every lost state has an extinction threshold, so that no small amount of them can invade."""
+    return row_all(survives | (equations.extinct_below > 0)) & bool(equations.extinct_below.any())
 
 
 def survivors(equations: Equations, u: np.ndarray, size: np.ndarray, typical_size: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from ecoexplore.attractors.evidence.decision import (
     Decision,
     decided_per_run,
     first_met,
+    is_shielded,
     new_labels,
 )
 from ecoexplore.attractors.evidence.equilibrium_candidates import (
@@ -303,7 +304,8 @@ def _equilibrium_labels(
     if singular.size:
         labels.neutral[singular] = is_in_a_family(equations, accepted[singular])
     attracts_on_face = (growth < -zero_rate) | ((growth <= zero_rate) & accepted.is_multiple_root)
-    labels.attracting = attracts_on_face & (invasion_rate < -zero_rate) & ~labels.neutral
+    resists_invasion = (invasion_rate < -zero_rate) | is_shielded(equations, labels.survives)
+    labels.attracting = attracts_on_face & resists_invasion & ~labels.neutral
     exponent = np.maximum(np.maximum(growth, accepted.dying_growth), invasion_rate)
     # If conserved totals fix every live state, only their zero eigenvalues are left.
     labels.lyapunov = np.where(row_any(accepted.live) & (exponent == -np.inf), 0.0, exponent)

@@ -76,7 +76,7 @@ def isolated_equilibria(
     )
     result.refuse(at_bifurcation, DerivativeStatus.bifurcation)
     # If an absent state could invade, the least inflow or initial amount of it leads to another attractor.
-    is_invadable = ~labels.attracting & row_any(absent)
+    is_invadable = (~labels.attracting | (labels.lyapunov > 0)) & row_any(absent)
     introduces = np.einsum("mi,mdi->md", 1.0 * (absent & (cases.start == 0)), np.abs(cases.start_change)) > 0
     result.refuse(totals.broken | ((feeds | introduces) & is_invadable[:, None]), DerivativeStatus.structural)
     result.refuse(~np.isfinite(np.einsum("mid->md", change)), DerivativeStatus.not_smooth)

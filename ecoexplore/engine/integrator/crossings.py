@@ -66,9 +66,9 @@ def locate(
     slope = jnp.maximum(end.rate, (end.value - start.value) / (h + NONZERO)) + NONZERO
     tolerance = time_tolerance(t, jnp.maximum(h, stride), rtol)
     is_too_far = crossed & (end.value > tolerance * slope + noise) & (h > tolerance)
-    zero = h * _zero_of_cubic(start, end, h)
-    beyond = (time_tolerance(t, jnp.maximum(zero, stride), rtol) + noise / slope) / 2
-    retry = jnp.where(end.rate > 0, jnp.minimum(zero + beyond, h - beyond), h / 2)
+    zero, slope_at_zero = _zero_of_cubic(start, end, h)
+    beyond = (time_tolerance(t, jnp.maximum(zero, stride), rtol) + noise / jnp.maximum(slope_at_zero, NONZERO)) / 2
+    retry = jnp.where(end.rate > 0, zero + jnp.minimum(beyond, (h - zero) / 2), h / 2)
     retry = jnp.where(is_too_far, jnp.maximum(retry, tolerance / 4), jnp.inf)
 
     # If its slope is monotone, a guard goes no further beyond both its ends than this.
@@ -86,8 +86,8 @@ def locate(
     return Location(crossed, refused, jnp.where(refused, retry, aim))
 
 
-def _zero_of_cubic(start: GuardValues, end: GuardValues, h: jax.Array) -> jax.Array:
-    """Return the fraction of the step at which Hermite's cubic rises through zero."""
+def _zero_of_cubic(start: GuardValues, end: GuardValues, h: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the time into the step at which Hermite's cubic rises through zero, and its rate there."""
     rise = end.value - start.value
     d0 = h * start.rate
     d1 = h * end.rate
@@ -99,4 +99,4 @@ def _zero_of_cubic(start: GuardValues, end: GuardValues, h: jax.Array) -> jax.Ar
         slope = d0 + s * (2 * b + 3 * c * s)
         correction = (start.value + s * (d0 + s * (b + s * c))) / slope
         s = jnp.where(slope > 0, jnp.clip(s - correction, 0.0, 1.0), s)
-    return s
+    return s * h, slope / (h + NONZERO)
