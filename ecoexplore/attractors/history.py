@@ -132,6 +132,8 @@ class RunHistory(Batch):
         falls = (window.fall > FADING) & (window.last < window.first) & (window.last > -np.inf)
         lower_maximum = (window.high < self.previous_high - FADING) | (window.fall > STEEP_FALL)
         lower_minimum = window.low < self.previous_low - FADING
+        if equations.has_events:  # The minimum of a state that an event empties can fall no further.
+            lower_minimum |= window.low == -np.inf
         return falls & lower_maximum & lower_minimum
 
     def scale_and_amplitude(self, equations: Equations, window: Window) -> tuple[np.ndarray, np.ndarray]:

@@ -9,8 +9,11 @@ from numpy.typing import ArrayLike
 
 from ecoexplore.attractors.labels import Status, status_of
 from ecoexplore.derivatives.local.directions import DerivativeCases, checked_directions, parameter_columns
+from ecoexplore.derivatives.local.jumps import has_rough_observables
 from ecoexplore.derivatives.local.partials import partials
 from ecoexplore.derivatives.local.tangents import tangent_trajectories
+from ecoexplore.engine.jumps.guards import sides_along
+from ecoexplore.engine.jumps.surfaces import surfaces_of
 from ecoexplore.engine.settings import Settings, checked_settings
 from ecoexplore.execution.grid_job import GridJob, Workers
 from ecoexplore.execution.progress import open_ended
@@ -182,4 +185,7 @@ def _observable_derivatives(
         # The first rows of the partial derivatives are those of the rates.
         through_states = found.by_state[:, states:] @ d_y[run, time].swapaxes(1, 2)
         derivatives[run, time] = (through_states + found.by_direction[:, states:]).swapaxes(1, 2)
+        if surfaces_of(equations) and has_rough_observables(equations):  # The mixture moves too, which is not followed.
+            slides = (sides_along(equations, y[run, time], p[run], times[time]) == 0).any(axis=1)
+            derivatives[run[slides], time[slides]] = np.nan
     return derivatives

@@ -112,7 +112,8 @@ def invasion_exponents(
             start = np.where(rare, end[rows] - commonest + RARE, u[rows])
             end[rows] = flow_map(equations, start, p[rows], duration, settings, log=True).end
             previous = row_max(rates[rows])
-            rates[rows] = np.where(rare, (end[rows] - start) / duration[:, None], -np.inf)
+            is_emptied = end[rows] == -np.inf  # by a jump
+            rates[rows] = np.where(rare & ~is_emptied, (end[rows] - start) / duration[:, None], -np.inf)
             largest = row_max(rates[rows])
             unsettled = np.abs(largest - previous) > RATE_TOLERANCE * np.abs(largest)
             rows = rows[rare_runs(unsettled & (rare.sum(axis=1) > 1))]

@@ -7,10 +7,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ecoexplore.attractors.labels import Status, status_of
+from ecoexplore.engine.jumps.guards import mixed_observables
 from ecoexplore.engine.observers.sample_block import SLOTS
 from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.settings import Settings, checked_settings
-from ecoexplore.engine.vector_field import observed
 from ecoexplore.errors import InputValueError
 from ecoexplore.execution.grid_job import GridJob, Workers
 from ecoexplore.execution.progress import open_ended
@@ -185,6 +185,6 @@ def observed_along(equations: Equations, y: np.ndarray, p: np.ndarray, times: np
     blocks = min(1 + y.size * p.shape[1] // BLOCK_NUMBERS, len(times))
     for block in np.array_split(np.arange(len(times)), blocks):
         points = y[:, block].reshape(-1, states)
-        found = observed(equations, points, np.repeat(p, len(block), 0), np.tile(times[block], runs))
+        found = mixed_observables(equations, points, np.repeat(p, len(block), 0), np.tile(times[block], runs))
         values[:, block] = found.reshape(runs, len(block), -1)
     return np.where(np.isnan(y[..., :1]), np.nan, values)

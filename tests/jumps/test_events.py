@@ -261,3 +261,23 @@ def test_store_is_not_resumed_with_other_events(options, named, tmp_path):
     assert stored(events=[Event(cull, at=1)]).attrs["has_events"] == 1
     with pytest.raises(ValueError, match=named):
         stored(**options)
+
+
+def test_two_equal_times_of_one_event_both_act():
+    found = eco.transients(DOSES, 1.5, {"day": [0.999, 1, 1.001], "r": [0]})
+    np.testing.assert_allclose(found.final.squeeze(), 2)
+
+
+def test_a_time_that_is_zero_but_for_rounding_acts_once_in_each_period():
+    culled = model(logistic, "n", {"r": 1, "h": 0.5, "date": 0.3}, [0.3], period=1, events=[Event(cull, at="date")])
+    found = eco.sweep(culled, {"date": [0, 0.1 + 0.2 - 0.3, 1e-12]})
+    np.testing.assert_allclose(found.average[:, 0], 1 - np.log(2), rtol=1e-6)
+
+
+def test_an_epidemic_starts_from_one_case_at_a_threshold_of_one():
+    def sir(t, y, p):
+        return [-p["b"] * y[0] * y[1], p["b"] * y[0] * y[1] - 0.1 * y[1]]
+
+    found = eco.transients(model(sir, "S I", {"b": 5e-4}, [999, 1], extinct_below=1), 300, {"I": [1, 1.000001]})
+    assert found.final[0, 0] < 10
+    np.testing.assert_allclose(found.final[0], found.final[1], rtol=1e-5)

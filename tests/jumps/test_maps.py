@@ -113,3 +113,9 @@ def test_time_between_two_steps_is_refused():
         eco.simulate(RICKER, [0, 0.5])
     with pytest.raises(ValueError, match=r"`until` has 2\.5"):
         eco.transients(RICKER, 2.5)
+
+
+def test_rickers_chaos_attracts_although_its_minima_underflow():
+    found = eco.sweep(RICKER, {"r": [7.0, 9.0]})
+    assert (found.kind == Kind.chaos).all()
+    assert found.attracting.all()

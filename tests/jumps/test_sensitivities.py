@@ -11,6 +11,7 @@ from hybrid_models import (
     STAGES,
     THRESHOLD_CULL,
     central_differences,
+    model,
     sprayed_by_scipy,
 )
 
@@ -102,3 +103,16 @@ def test_traced_and_compiled_derivatives_of_a_map_agree():
 def test_traced_functions_refuse_events_by_name(verb):
     with pytest.raises(ValueError, match=f"`{verb}` cannot follow a model with events"):
         getattr(eco, verb)(THRESHOLD_CULL, *([[0, 1]] if verb == "solve" else []))
+
+
+@pytest.mark.parametrize(
+    ("event", "period", "expected"),
+    [
+        (eco.Event(lambda t, y, p: y + p["size"], at=1), 1, 1 / (np.e - 1)),
+        (eco.Event(lambda t, y, p: y + 3, when=lambda t, y, p: p["size"] - y[0]), None, 1),
+    ],
+    ids=["dose", "restocking"],
+)
+def test_a_minimum_just_before_an_upward_jump_has_its_derivative(event, period, expected):
+    decay = model(lambda t, y, p: -y, "z", {"size": 1}, [2], period=period, events=[event])
+    assert eco.sensitivity(decay).d_minimum.item() == pytest.approx(expected, rel=1e-5)

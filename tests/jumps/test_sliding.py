@@ -114,3 +114,29 @@ def test_run_that_is_held_where_a_rounded_state_jumps_gets_the_same_status():
     rounded = model(lambda t, y, p: 1.5 - y * jnp.floor(1 + y), "n", {}, [0.1])
     assert eco.simulate(rounded, [0, 50], effort=0.01).status == Status.chatters_at_switch
     assert eco.classify(rounded, effort=0.05).status == Status.chatters_at_switch
+
+
+def test_a_surface_is_found_although_it_exists_only_for_large_parameters():
+    def harvested(t, y, p):
+        return y * (1 - y) - jnp.where(y > 0.4 * (1 - 1 / p["R0"]), y, 0)
+
+    assert eco.classify(model(harvested, "n", {"R0": 2}, [0.1])).average.item() == pytest.approx(0.2)
+
+
+def test_a_block_that_dry_friction_holds_is_at_a_neutral_equilibrium():
+    block = model(lambda t, y, p: [y[1], -y[0] - p["F"] * jnp.sign(y[1])], "x v", {"F": 0.1}, [1.05, 0], domain="real")
+    found = eco.sweep(block, {"F": [0.1, 2]})
+    assert found.neutral.all()
+    np.testing.assert_allclose(found.lyapunov, 0, atol=1e-9)
+
+
+def test_the_yield_of_a_run_that_always_slides_does_not_depend_on_the_period():
+    def catch(t, y, p):
+        return jnp.where(y[0] > 0.5, y[0], 0)
+
+    def seasonal(t, y, p):
+        return y * (1 + 0.2 * jnp.sin(2 * jnp.pi * t / p["T"]) - y) - catch(t, y, p)
+
+    found = eco.sensitivity(model(seasonal, "n", {"T": 5}, [0.1], period="T", observables={"catch": catch}))
+    assert found.observable_average.item() == pytest.approx(0.25)
+    assert found.d_observable_average.item() == pytest.approx(0, abs=1e-7)

@@ -32,10 +32,10 @@ def _empty_stages(window: Window) -> np.ndarray:
 
 
 def is_losing_a_cohort(equations: Equations, settings: Settings, runs: RunHistory, window: Window) -> np.ndarray:
-    """Return which runs of a map have a stage whose maxima keep their level, while its minima sink ever deeper."""
+    """Return which runs of a map have a stage whose maxima keep their level, but which is now nearly empty."""
     if not (equations.discrete and equations.positive and len(equations.states) > 1):
         return filled(len(runs), False)
-    return row_any(_empty_stages(window) & (window.low < runs.lowest_so_far) & (window.fall < FADING))
+    return row_any(_empty_stages(window) & (window.fall < FADING))
 
 
 def decide_cohort_cycle(equations: Equations, settings: Settings, runs: RunHistory, window: Window) -> Decision:

@@ -34,12 +34,12 @@ from ecoexplore.attractors.evidence.equilibrium_candidates import (
 )
 from ecoexplore.attractors.evidence.extinction import extinction_at_equilibrium, measure_decline
 from ecoexplore.attractors.evidence.unbounded import measure_rate_increase, outgrows_precision, unbounded_labels
-from ecoexplore.attractors.history import RunHistory
+from ecoexplore.attractors.history import FADING, RunHistory
 from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.dynamics.faces import has_inflow
 from ecoexplore.dynamics.nearby_equilibrium import RootProblem, find_roots
 from ecoexplore.dynamics.spectra import ZERO_EIGENVALUE, spectrum
-from ecoexplore.engine.batch import Batch, row_all, row_any, row_nanmax
+from ecoexplore.engine.batch import Batch, row_all, row_any, row_min, row_nanmax
 from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.integrator.coordinates import evaluation_point
 from ecoexplore.engine.jumps.guards import is_clear_of_jumps, on_same_side
@@ -95,7 +95,7 @@ def starts_at_equilibrium(equations: Equations, runs: RunHistory) -> np.ndarray:
     rounding = STATE_ROUNDING * np.einsum("mij,mj->mi", np.abs(jacobian), np.abs(y))
     is_rounding = np.abs(residual) <= np.where(rounding < np.inf, rounding, 0.0)
     vanishes_on_face = row_any(absent)[:, None] & (np.abs(residual) < RATE_ON_FACE)
-    dies_at_once = ~absent & (y <= equations.extinct_below) & equations.positive
+    dies_at_once = ~absent & (y < equations.extinct_below) & equations.positive
     return row_all((is_rounding | vanishes_on_face) & ~dies_at_once) & runs.is_autonomous(equations)
 
 
@@ -105,7 +105,8 @@ def is_settling(equations: Equations, settings: Settings, runs: RunHistory, wind
     # At rest, an implicit solver's steps are so long that rounding error in the slope would pass for motion.
     motion = np.minimum(np.abs(window.slope) * step[:, None], window.extent())
     if equations.positive:
-        is_falling = (window.slope < 0) & (window.last < np.maximum(runs.highest_so_far, window.high) - FALLEN)
+        goes_down = window.fall > FADING if equations.discrete else window.slope < 0
+        is_falling = goes_down & (window.last < np.maximum(runs.highest_so_far, window.high) - FALLEN)
         is_still = (motion < SETTLING) | is_falling
     else:
         is_still = motion < SETTLING * runs.typical_size(equations)
@@ -200,7 +201,14 @@ def _with_maxima_of(runs: RunHistory, window: Window) -> RunHistory:
 
 @per_run
 def _problem_after_window(equations: Equations, runs: RunHistory, window: Window) -> RootProblem:
-    return root_problem(equations, _with_maxima_of(runs, window), window.last)
+    u = window.last
+    if equations.discrete and equations.positive:
+        # A stage that is empty now, but not throughout, is taken to have fallen as far as any other.
+        fall = row_min(np.where(u > -np.inf, u - window.high, 0.0))
+        is_empty = u == -np.inf
+        is_fed = has_inflow(equations, np.exp(u), runs.integrator.p, is_empty, np.zeros((1, 1)))
+        u = np.where(is_empty & row_any(is_fed)[:, None], window.high + fall[:, None], u)
+    return root_problem(equations, _with_maxima_of(runs, window), u)
 
 
 @decided_per_run
@@ -222,9 +230,8 @@ def _judge_roots(
     )
     if has_state_jumps(equations):
         criterion[~meets_no_jump(equations, candidates, approach)] = Criterion.NONE
-    if equations.discrete:  # A stage that is absent now may be filled in the next step.
-        own = candidates.problem
-        criterion[row_any(has_inflow(equations, own.y, own.p, ~own.free, np.zeros((1, 1))))] = Criterion.NONE
+    if equations.discrete:  # A run with a stage that is empty in some steps has no fixed point at which that lives.
+        criterion[row_any((window.last == -np.inf) & candidates.live)] = Criterion.NONE
     records: list[Batch] = [approach]
     extinction = np.zeros_like(criterion)
     if candidates.dying.any():

@@ -18,11 +18,11 @@ from ecoexplore.attractors.evidence.equilibrium_candidates import (
     diagonals,
 )
 from ecoexplore.attractors.history import FADED, RunHistory
-from ecoexplore.dynamics.faces import point_near_face
+from ecoexplore.dynamics.faces import invariant_subset, point_near_face
 from ecoexplore.dynamics.generic_vectors import generic_vector
 from ecoexplore.dynamics.invasion import MAX_ROUNDS, invasion_exponents
 from ecoexplore.engine.batch import Batch, row_all, row_any
-from ecoexplore.engine.integrator.coordinates import ignores_ratios
+from ecoexplore.engine.integrator.coordinates import evaluation_point, ignores_ratios
 from ecoexplore.engine.limits import LARGEST
 from ecoexplore.engine.observers.observe_window import Window
 from ecoexplore.engine.per_run.symbolic import filled
@@ -208,6 +208,8 @@ def invasion_rates_of_absent_states(
     lacks some state at its `last` point, and are -inf otherwise.
     """
     invaders = row_any(last == -np.inf)[:, None] & (u == -np.inf)
+    if equations.has_events:  # A state that an event has just emptied, and that fills again, belongs to the orbit.
+        invaders = invariant_subset(equations, evaluation_point(equations, u, p), p, invaders)
     return invasion_exponents(equations, u, np.where(invaders, 0.0, -np.inf), p, duration, settings, rounds)
 
 

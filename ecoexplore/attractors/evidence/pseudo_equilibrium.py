@@ -43,7 +43,9 @@ def decide_pseudo_equilibrium(equations: Equations, settings: Settings, runs: Ru
         at = at[decision.decided]
         linearised, *others = decision.records()
         assert isinstance(linearised, equilibrium.Linearisation)
-        linearised.eigenvalues = without_relaxation(equations, surface, linearised.eigenvalues, y[at], p[at])
+        linearised.eigenvalues = without_relaxation(
+            equations, surface, linearised.eigenvalues, linearised.location, p[at]
+        )
         exponents = np.hstack([linearised.eigenvalues, linearised.invasion_eigenvalues]).real
         decided.append(at)
         labels.append(decision.labels.changed(lyapunov=row_nanmax(exponents)))

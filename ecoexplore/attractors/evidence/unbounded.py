@@ -74,7 +74,8 @@ def unbounded_labels(equations: Equations, survives: np.ndarray, criterion: Crit
 
 def _have_not_faded(equations: Equations, runs: RunHistory, window: Window) -> np.ndarray:
     """Return which states count as survivors of an unbounded run: the real ones, and those not far below a record."""
-    return (window.last > np.maximum(runs.highest_so_far, window.high) - FADED) | (not equations.positive)
+    latest = window.high if equations.discrete else window.last  # A map's stage may be empty in some steps.
+    return (latest > np.maximum(runs.highest_so_far, window.high) - FADED) | (not equations.positive)
 
 
 def decide_overflow(equations: Equations, runs: RunHistory, window: Window) -> Decision:

@@ -46,13 +46,13 @@ from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.engine.batch import Batch, row_any, row_max
 from ecoexplore.engine.integrator.coordinates import evaluation_point
 from ecoexplore.engine.integrator.state import IntegratorState
-from ecoexplore.engine.jumps.guards import velocities
+from ecoexplore.engine.jumps.guards import mixed_observables, velocities
 from ecoexplore.engine.jumps.surfaces import is_hybrid
 from ecoexplore.engine.observers.flow_map import STEP_LIMIT
 from ecoexplore.engine.observers.measure_orbit import measure_orbit
 from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.status import Fault
-from ecoexplore.engine.vector_field import declared_periods, observed
+from ecoexplore.engine.vector_field import declared_periods
 from ecoexplore.model.equations import Equations
 
 # Estimated relative errors. Above the first, a cycle is refined by a Newton step and integrated again at TIGHT_RTOL.
@@ -163,7 +163,8 @@ def _cycles_of(
         u = labels.log_location.copy()
         spread = np.where(labels.survives, np.log(labels.maximum / labels.minimum), 0.0)
         amplitude = np.where(forced, 1.0, np.fmin(row_max(spread), 1.0))
-        log = ~(row_max(spread) < DEEP_DIP) & (not equations.has_events)  # An event may empty a state.
+        may_be_emptied = equations.has_events or equations.discrete
+        log = ~(row_max(spread) < DEEP_DIP) & (not may_be_emptied)
         scale = np.broadcast_to(amplitude[:, None], u.shape).copy()
     else:
         u = labels.location.copy()
@@ -250,7 +251,7 @@ def _differentiated(
 
     # The average is A = (1/T) ∫ q dt, so dA = (∫ dq dt + (q(T) - A) dT) / T.
     integral = track.integral[:, states:] + shift.swapaxes(1, 2) @ track.integral[:, :states]
-    end = np.hstack([track.point[:, -1], observed(equations, track.point[:, -1], p, orbits.period)])
+    end = np.hstack([track.point[:, -1], mixed_observables(equations, track.point[:, -1], p, orbits.period)])
     by_period = change.period_change[..., None] * (end - measures.average)[:, None]
     average = (integral + by_period) / orbits.period[:, None, None]
 
@@ -261,10 +262,14 @@ def _differentiated(
     extremes = by_tangent[..., states:] + by_tangent[..., :states] @ shift
     extremes += in_directions(gradients.by_parameter, columns) * units[:, None]
     extremes = extremes.swapaxes(1, 2)
+    low = gradients.value[:, : average.shape[2]]
     if is_hybrid(equations):
+        # The differences see a deep minimum at its true size, and not at that of its surrogate.
+        extremes[..., : low.shape[1]] *= np.where(low != 0, measures.minimum / low, 1.0)[:, None]
+        low = measures.minimum
         amplification = np.abs(change.shift / orbits.scale[..., None]).max(axis=1)
         moved = functools.partial(_moved_extremes, equations, settings, orbits, columns, change)
-        extremes = corrected_extremes(extremes, amplification, moved)
+        extremes = corrected_extremes(extremes, amplification, moved, states if equations.positive else 0)
     minimum, maximum = np.split(extremes, 2, axis=2)
     if constant.any():
         # A direction that sets a constant quantity oscillating gives its extremes a corner, and so no derivative.
@@ -284,7 +289,7 @@ def _differentiated(
         maximum=np.where(vanishes[:, None], 0.0, maximum / units[..., None]),
         period=change.period_change / units,
         lyapunov=np.full(units.shape, np.nan),
-        low=gradients.value[:, : average.shape[2]],
+        low=low,
     )
     error = change.error
     if has_jumps(equations):

@@ -18,7 +18,7 @@ LEAST_ELASTICITY = 1e-2
 
 
 def corrected_extremes(
-    changes: np.ndarray, amplification: np.ndarray, extremes: Callable[[int, np.ndarray], np.ndarray]
+    changes: np.ndarray, amplification: np.ndarray, extremes: Callable[[int, np.ndarray], np.ndarray], positive: int
 ) -> np.ndarray:
     """Return the changes (runs, directions, extremes), with a difference or NaN in place of each that is wrong.
 
@@ -26,9 +26,11 @@ def corrected_extremes(
         changes: Those that the tangents give, for one unit along each direction.
         amplification: How far (runs, directions) one unit moves each cycle, as a multiple of its size.
         extremes: It returns the minima and then the maxima (runs, extremes), after steps (runs,) along a direction.
+        positive: This many first quantities are positive states, whose minima are judged by their own sizes.
     """
     unmoved = extremes(0, np.zeros(len(changes)))
     size = np.tile(np.maximum(*np.split(np.abs(unmoved), 2, axis=1)), 2)
+    size[:, :positive] = unmoved[:, :positive]
     corrected = np.empty_like(changes)
     for direction in range(changes.shape[1]):
         step = STEP / (1 + np.nan_to_num(amplification[:, direction]))

@@ -23,10 +23,11 @@ from ecoexplore.engine.integrator.coordinates import ABSENT, LocalCoordinates
 from ecoexplore.engine.integrator.events import stop_code
 from ecoexplore.engine.integrator.jump import Jump, JumpFunction
 from ecoexplore.engine.integrator.lane import Lane, has_jump_due, select
+from ecoexplore.engine.integrator.refill import Refill
 from ecoexplore.engine.integrator.state import FLOOR_FRACTION
 from ecoexplore.engine.integrator.step import FlowScheme, slopes_of
 from ecoexplore.engine.integrator.triggers import JumpState, Triggers
-from ecoexplore.engine.jumps import actions, filippov, schedule
+from ecoexplore.engine.jumps import actions, filippov
 from ecoexplore.engine.jumps.surfaces import surfaces_of
 from ecoexplore.engine.observers.integrals import observables_at
 from ecoexplore.engine.status import Stop
@@ -63,9 +64,10 @@ class HybridScheme:
         self.has_surfaces = surfaces_of(equations) is not None
         if equations.has_events:
             self.function = JumpFunction(
-                actions.jump_function(equations), equations.extinct_below, flow.coordinates.log
+                actions.jump_function(equations), actions.lethal_sizes(equations), flow.coordinates.log
             )
             self._cascade_goes_on = lanewise(actions.cascade_goes_on(equations))
+        self._refill = Refill(equations) if equations.has_events and flow.coordinates.log else None
         if self.has_surfaces:
             self._sides_at = lanewise(filippov.starting_sides(equations))
             self._departure, self._leaning, self._offset = (
@@ -78,15 +80,16 @@ class HybridScheme:
         layout = self.triggers.layout
         jumps: JumpState = lane.jumps
         is_start = lane.t == jumps.start
-        due = self.triggers.due_at_start(lane.t, lane.inputs.p) & is_start
+        due = jnp.where(is_start, self.triggers.due_at_start(lane.t, lane.inputs.p), 0.0)
         if self.function:
-            due |= layout.mask(layout.begins_below) & is_start & lane_max(self.function.below_thresholds(lane.x))
+            is_below = is_start & lane_max(self.function.below_thresholds(lane.x))
+            due = jnp.where(layout.mask(layout.begins_below) & is_below, 1.0, due)
         if self.has_surfaces:
             jumps = jumps._replace(sides=self._sides(coordinates.near(lane.x, lane.inputs.tiny), lane))
-            due |= layout.mask(layout.begins_sliding) & lane_max(jumps.sides == 0)
+            due = jnp.where(layout.mask(layout.begins_sliding) & lane_max(jumps.sides == 0), 1.0, due)
         ready = self.flow.ready(coordinates.near(lane.x, lane.inputs.tiny, jumps.sides), lane)
         stride = controller.first_step(coordinates, ready._replace(h=jnp.zeros_like(lane.h)))
-        jumps = jumps._replace(due=due.astype(float), stride=jnp.minimum(stride, ready.h))
+        jumps = jumps._replace(due=due, stride=jnp.minimum(stride, ready.h))
         return select(lane.steps == 0, ready._replace(jumps=jumps), lane)
 
     def step(self, lane: Lane) -> Lane:
@@ -95,6 +98,10 @@ class HybridScheme:
         p = lane.inputs.p
         is_jump = has_jump_due(lane)
         start, local, failure = self._jumped(lane, is_jump)
+        if self._refill:
+            start, is_refill = self._refill.applied(local, start, is_allowed=~is_jump)
+            local = coordinates.near(start.x, lane.inputs.tiny, start.jumps.sides)
+            is_jump |= is_refill
         jumps: JumpState = start.jumps
 
         next_times = self.triggers.next_times(lane.t, p)
@@ -120,9 +127,9 @@ class HybridScheme:
 
         reach = jnp.where(is_judged, location.reach, jnp.inf)
         is_near = is_refused | (reach < jnp.inf) | (jumps.is_near > 0) & ~is_judged
-        due = location.crossed | (next_times <= schedule.reached(new.t))
+        due = jnp.where(location.crossed, 1.0, self.triggers.due_after_step(lane.t, new.t, p))
         stride = jnp.where(jumps.is_near > 0, jnp.maximum(jumps.stride, trial.length), trial.length)
-        new = new._replace(jumps=select(is_jump, jumps, jumps._replace(due=due.astype(float), stride=stride)))
+        new = new._replace(jumps=select(is_jump, jumps, jumps._replace(due=due, stride=stride)))
         new = with_new_scales(coordinates, new)
         old = lane._replace(t=trial.start)
         new = new._replace(record=observer.update(local, old, new, stepper.implicit))
@@ -224,6 +231,8 @@ class HybridScheme:
 
         def carry(tangents: jax.Array, dp: jax.Array | None) -> tuple[jax.Array, jax.Array]:
             slope_after = local.slope(t, x, p)
+            if self._refill:
+                slope_after = jnp.where(local.present, slope_after, self._refill.is_fed(local, t, p).astype(float))
             can_move = lane_max(chosen & layout.mask(layout.events, layout.thresholds, layout.surfaces))
 
             def guard(t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
@@ -252,7 +261,7 @@ class HybridScheme:
         if coordinates.linear_positive:  # A state that is emptied may be filled again, with no relative error at first.
             after = after._replace(floor=jnp.where((x == 0) & (lane.x > 0), FLOOR_FRACTION * lane.x, lane.floor))
         after, piles_up = self._with_jump_noted(after, chosen, moves, sides)
-        failure = jnp.where(failure == Stop.RUNNING, piles_up, failure)
+        failure = jnp.where(is_jump & (failure == Stop.RUNNING), piles_up, jnp.where(is_jump, failure, 0.0))
         return _Jumped(select(is_jump, after, lane), local, failure)
 
     def _with_jump_noted(
@@ -271,7 +280,7 @@ class HybridScheme:
         stop = jnp.where(lane_max(piles_up & of_surfaces), float(Stop.CHATTERS), stop)
         longest = -lane_max(-jnp.where(located & layout.mask(layout.events), STEP_AFTER_EVENT * interval, jnp.inf))
         noted = jumps._replace(
-            due=jnp.where(chosen | (moves & of_surfaces), 0.0, jumps.due),  # A jump finds its sides anew.
+            due=jnp.where(moves & of_surfaces, 0.0, jumps.due - chosen.astype(float)),  # A jump finds its sides anew.
             last_time=jnp.where(located, lane.t, jumps.last_time),
             last_interval=jnp.where(located, interval, jumps.last_interval),
             sides=sides,

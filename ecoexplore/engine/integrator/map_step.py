@@ -5,21 +5,28 @@ integral is the sum over the iterates from the first to the last but one, and sh
 A lane's slopes are the change in its last step.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from ecoexplore.engine.backends.lanewise import lane_max
+from ecoexplore.engine.backends.lanewise import lane_max, lanewise
 from ecoexplore.engine.integrator.coordinates import ABSENT, Coordinates
 from ecoexplore.engine.integrator.events import stop_code
 from ecoexplore.engine.integrator.jump import Jump, JumpFunction
 from ecoexplore.engine.integrator.lane import Lane, select
+from ecoexplore.engine.jumps.actions import lethal_sizes
+from ecoexplore.engine.jumps.log_form import least_exponent
 from ecoexplore.engine.jumps.schedule import reached
 from ecoexplore.engine.limits import LARGEST, SMALLEST
 from ecoexplore.engine.observers.base import Observer
 from ecoexplore.engine.status import Stop
 from ecoexplore.model.equations import Equations
+
+# A state that becomes 0 may have underflowed only if some state or exponential is below this.
+SMALL_FACTOR = 1e-30
 
 
 class MapScheme(NamedTuple):
@@ -27,15 +34,15 @@ class MapScheme(NamedTuple):
 
     coordinates: Coordinates
     function: JumpFunction
+    least_exponent: Callable[..., jax.Array]
     observer: Observer
 
     @classmethod
     def of(cls, equations: Equations, log: bool, observer: Observer) -> "MapScheme":
         """Return the scheme of a discrete model."""
         assert equations.next_state is not None
-        return cls(
-            Coordinates(equations, log), JumpFunction(equations.next_state, equations.extinct_below, log), observer
-        )
+        function = JumpFunction(equations.next_state, lethal_sizes(equations), log)
+        return cls(Coordinates(equations, log), function, lanewise(least_exponent(equations.next_state)), observer)
 
     def begin(self, lane: Lane) -> Lane:
         """Return the lanes, with the observer's first record for those that have taken no step."""
@@ -45,7 +52,7 @@ class MapScheme(NamedTuple):
 
     def step(self, lane: Lane) -> Lane:
         """Return the lanes after each running one has gone on to the next whole time, or to an earlier end."""
-        coordinates, function, observer = self
+        coordinates, function, _, observer = self
         local = coordinates.near(lane.x, lane.inputs.tiny)
         now = jnp.floor(reached(lane.t))
         t = jnp.minimum(now + 1, jnp.minimum(observer.horizon(lane), lane.inputs.end))
@@ -73,7 +80,7 @@ class MapScheme(NamedTuple):
         there = coordinates.near(new.x, lane.inputs.tiny)
         new = new._replace(record=observer.update(there, lane, new, implicit=True))
 
-        failure = jnp.where(jumps, self._failure(lane, x, dies, is_negative), float(Stop.RUNNING))
+        failure = jnp.where(jumps, self._failure(lane, now, x, dies, is_negative), float(Stop.RUNNING))
         running = lane.stop == Stop.RUNNING
         accepted = failure == Stop.RUNNING
         moved = select(running & accepted, new, lane)
@@ -81,12 +88,14 @@ class MapScheme(NamedTuple):
         stop = stop_code(coordinates, counted, observer.finishes(there, lane, new), jnp.zeros_like(accepted))
         return select(running, counted._replace(stop=jnp.where(accepted, stop, failure)), moved)
 
-    def _failure(self, lane: Lane, x: jax.Array, dies: jax.Array, is_negative: jax.Array) -> jax.Array:
+    def _failure(self, lane: Lane, now: jax.Array, x: jax.Array, dies: jax.Array, is_negative: jax.Array) -> jax.Array:
         """Return the `Stop` of each lane that cannot go on to `x`, and RUNNING for the others."""
         failure = jnp.where(lane_max(jnp.isnan(x)), float(Stop.UNDEFINED), float(Stop.RUNNING))
         if self.coordinates.linear_positive:
             # Log coordinates tell an underflow from a true zero, and take the limit of 0/0 on a face.
-            underflows = lane_max((x < SMALLEST) & (lane.x > 0) & ~dies)
+            has_small_factor = self.least_exponent(now, lane.x, lane.inputs.p) < math.log(SMALL_FACTOR)
+            has_small_factor |= lane_max((lane.x > 0) & (lane.x < SMALL_FACTOR))
+            underflows = has_small_factor & lane_max((x < SMALLEST) & (lane.x > 0) & ~dies)
             is_undefined_on_face = (failure == Stop.UNDEFINED) & lane_max(lane.x == 0)
             failure = jnp.where(underflows | is_undefined_on_face, float(Stop.DEEP), failure)
         if not self.coordinates.log:

@@ -21,6 +21,7 @@ from ecoexplore.engine.backends.lanewise import lanewise
 from ecoexplore.engine.integrator.coordinates import LocalCoordinates
 from ecoexplore.engine.integrator.lane import Leaf
 from ecoexplore.engine.jumps import schedule
+from ecoexplore.engine.jumps.actions import lethal_sizes
 from ecoexplore.engine.jumps.filippov import part_of_motion
 from ecoexplore.engine.jumps.surfaces import is_hybrid, surfaces_of
 from ecoexplore.model.equations import Equations
@@ -29,7 +30,7 @@ from ecoexplore.model.equations import Equations
 class JumpState(NamedTuple):
     """A hybrid lane's `jumps`."""
 
-    due: Leaf  # (triggers,): 1 for each whose jump is still to be made at the lane's time
+    due: Leaf  # (triggers,): how many jumps of each are still to be made at the lane's time
     last_time: Leaf  # (triggers,): when each last made a jump in this call
     last_interval: Leaf  # (triggers,): the time between its last two jumps
     sides: Leaf  # (surfaces,)
@@ -88,7 +89,7 @@ class Triggers:
         self._guards = [event.guard and lanewise(event.guard) for event in equations.events]
         self._times = [event.times and lanewise(event.times) for event in equations.events]
         self._period = lanewise(equations.period) if equations.forced else None
-        self._thresholds = equations.extinct_below
+        self._thresholds = lethal_sizes(equations)
         self._has_surfaces = surfaces_of(equations) is not None
         if self._has_surfaces:
             self._functions = lanewise(part_of_motion(equations, "functions"))
@@ -120,8 +121,12 @@ class Triggers:
         return self._of_schedules(functools.partial(schedule.next_time, t=t), p, jnp.full_like(t, jnp.inf))
 
     def due_at_start(self, t: jax.Array, p: jax.Array) -> jax.Array:
-        """Return the events (triggers, lanes) that act on an initial condition at the time `t`."""
-        return self._of_schedules(functools.partial(schedule.is_due_at_start, t=t), p, jnp.zeros(t.shape, bool))
+        """Return how often each trigger (triggers, lanes) acts on an initial condition at the time `t`."""
+        return self._of_schedules(functools.partial(schedule.count_at_start, t=t), p, jnp.zeros_like(t))
+
+    def due_after_step(self, t: jax.Array, end: jax.Array, p: jax.Array) -> jax.Array:
+        """Return how many set times of each trigger (triggers, lanes) a step from `t` to `end` reaches."""
+        return self._of_schedules(functools.partial(schedule.count_in_step, t=t, end=end), p, jnp.zeros_like(t))
 
     def usable_times(self, t: jax.Array, p: jax.Array) -> jax.Array:
         """Return whether the set times (triggers, lanes) of each trigger are usable."""
@@ -130,7 +135,9 @@ class Triggers:
     def _schedule(self, number: int, p: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         times = self._times[number]
         assert times is not None
-        return times(p), self._period(p) if self._period else None
+        if self._period is None:
+            return times(p), None
+        return schedule.snapped(times(p), self._period(p)), self._period(p)
 
     def _of_schedules(self, function: Callable[..., jax.Array], p: jax.Array, default: jax.Array) -> jax.Array:
         rows = [function(*self._schedule(k, p)) if is_timed else default for k, (is_timed,) in enumerate(self.is_timed)]

@@ -2,12 +2,20 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.tracing.traced import Traced, traced_program
 
 # An event that a jump sets off may set off another. The list is gone through at most this many times.
 CASCADE_ROUNDS = 2
+# A state is below its threshold by this fraction, which is more than the rounding error of its logarithm.
+BELOW = 1e-12
+
+
+def lethal_sizes(equations: Equations) -> np.ndarray:
+    """Return the sizes (states,) at which states become 0. One that is exactly at its threshold is not yet below it."""
+    return (1 - BELOW) * equations.extinct_below
 
 
 def guard_values(equations: Equations, t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:

@@ -32,7 +32,7 @@ class Motion(NamedTuple):
     departure: jax.Array  # max(-d⁻, d⁺), which rises through zero where the sliding ends; -1 for any other run
     leaning: jax.Array  # d⁻ + d⁺, whose sign is the side on which it then leaves
     offset: jax.Array  # (states,): the distance from the surface along f⁺ - f⁻, to first order; 0 for any other run
-    stiffness: jax.Array  # a rate in the model's own units: the largest |f⁺ - f⁻| / |y|
+    stiffness: jax.Array  # a rate in the model's own units: max |f⁺ - f⁻| / max |y|
 
 
 def motion(surfaces: Surfaces, t: jax.Array, y: jax.Array, p: jax.Array, sides: jax.Array) -> Motion:
@@ -58,7 +58,7 @@ def motion(surfaces: Surfaces, t: jax.Array, y: jax.Array, p: jax.Array, sides: 
         departure=jnp.where(slides, jnp.maximum(-rise_below, rise_above), -1.0),
         leaning=rise_below + rise_above,
         offset=jnp.where(slides, -level / convergence * jump, 0.0),
-        stiffness=(jnp.abs(jump) / jnp.where(y == 0, 1.0, jnp.abs(y))).max(),
+        stiffness=jnp.abs(jump).max() / jnp.where((y == 0).all(), 1.0, jnp.abs(y).max()),
     )
 
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.engine.backends.kernels import batched
-from ecoexplore.engine.batch import row_all
+from ecoexplore.engine.batch import row_all, row_any, row_max
 from ecoexplore.engine.jumps.actions import guard_values
 from ecoexplore.engine.jumps.filippov import part_of_motion, starting_sides
 from ecoexplore.engine.jumps.surfaces import has_state_jumps, surfaces_of
 from ecoexplore.engine.per_run.symbolic import filled
-from ecoexplore.engine.vector_field import rates
+from ecoexplore.engine.vector_field import observed, rates
 from ecoexplore.model.equations import Equations
 
 
@@ -73,6 +73,22 @@ def velocities(
     times = filled(len(y), t, float)
     kernel = batched(equations, "velocities", lambda *point: part_of_motion(equations, "rates")(*point))
     return kernel(times, y, p, _sides(equations, y, p, size, times))
+
+
+def sides_along(equations: Equations, y: np.ndarray, p: np.ndarray, t: np.ndarray | float) -> np.ndarray:
+    """Return the sides (runs, surfaces) of points of trajectories, with 0 for a surface along which one slides."""
+    size = y if equations.positive else np.abs(y) + row_max(np.abs(y))[:, None]
+    return _sides(equations, y, p, size, filled(len(y), t, float))
+
+
+def mixed_observables(equations: Equations, y: np.ndarray, p: np.ndarray, t: np.ndarray | float) -> np.ndarray:
+    """Return the observables (runs, observables), which are mixed by Filippov's rule at a point that slides."""
+    values = observed(equations, y, p, t)
+    if not (equations.observables and surfaces_of(equations)):
+        return values
+    sides = sides_along(equations, y, p, t)
+    kernel = batched(equations, "mixed observables", lambda *point: part_of_motion(equations, "observed")(*point))
+    return np.where(row_any(sides == 0)[:, None], kernel(filled(len(y), t, float), y, p, sides), values)
 
 
 def changes_of_one_run(equations: Equations, t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:

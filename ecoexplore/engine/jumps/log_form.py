@@ -5,6 +5,7 @@ That would be a false extinction. So the logarithm is pushed inwards through pro
 exponentials, to give log n + r (1 - n). It stops at any other operation, such as a sum.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -23,6 +24,18 @@ def log_form(function: Traced) -> Traced:
     program = program_of(function.closed)
     shapes = [argument.shape for argument in program.types[: program.arity]]
     return Traced.of(traced_program(functools.partial(_logarithm_of_result, program), shapes, "A jump"))
+
+
+def least_exponent(function: Traced) -> Traced:
+    """Return the least operand of any exponential in the function, or 0, as a function of the same arguments."""
+    program = program_of(function.closed)
+    operands = tuple(step.operands[0] for step in program.steps if step.name == "exp")
+    exponents = dataclasses.replace(program, results=operands)
+
+    def least(*arguments: jax.Array) -> jax.Array:
+        return jnp.concatenate([jnp.zeros(1), *map(jnp.ravel, exponents(*arguments))]).min()
+
+    return Traced.of(traced_program(least, [argument.shape for argument in program.types[: program.arity]], "A jump"))
 
 
 def _logarithm_of_result(program: Program, *arguments: jax.Array) -> jax.Array:

@@ -26,9 +26,15 @@ from ecoexplore.model.tracing.program import Program, Step, program_of
 # A model with more candidates than the first, or more surfaces than the second, is left to the error control.
 MAX_COMPARISONS = 128
 MAX_SURFACES = 16
-# Each candidate is tested at this many random points, with states and parameters in this range.
-SAMPLES = 24
+# Each candidate is tested at this many random points, with states and parameters in this range. A surface may exist
+# only for other values, as that at 1 - 1/R0 does, so at two points in three the parameters span these powers of ten.
+SAMPLES = 192
 GENERIC_RANGE = (0.1, 0.9)
+DECADES = ((-1, 1.5), (-3, 5))
+# Two comparisons have the same zeros if they do at this fraction of the points. Rounding spoils some of the wilder.
+MOST_POINTS = 0.9
+# A difference between the branches that is below this fraction of the rate is rounding error.
+LEAST_JUMP = 1e-12
 # Newton's method changes a logarithm by at most the first in each iteration, so the second cover about 35 decades.
 LONGEST_MOVE = 2.0
 ITERATIONS = 40
@@ -191,6 +197,9 @@ def _test_comparison(
     t = 10 ** random.uniform(-2, 3, SAMPLES)
     y = random.uniform(*GENERIC_RANGE, (SAMPLES, len(equations.states)))
     p = random.uniform(*GENERIC_RANGE, (SAMPLES, equations.layout.size))
+    for first, decades in enumerate(DECADES):
+        p[first::3] = 10 ** random.uniform(*decades, p[first::3].shape)
+    p[::7] *= random.choice([-1, 1], p[::7].shape)
     moved = functools.partial(_moved, equations)
     for _ in range(ITERATIONS):
         values, gradients = batched(equations, "switching functions", with_gradients)(t, y, p)
@@ -204,7 +213,7 @@ def _test_comparison(
     if not found.any():
         return np.zeros(count), False
     orientation = np.sign(np.einsum("mci,mi->c", np.nan_to_num(gradients[found]), normal[found]))
-    members = np.where(is_on[found].all(axis=0), orientation, 0.0)
+    members = np.where(is_on[found].mean(axis=0) >= MOST_POINTS, orientation, 0.0)
 
     # Another condition may hide the jump, so at half of the points the other comparisons get random outcomes.
     others = random.choice([-1.0, 1.0], (SAMPLES, count)) * (np.arange(SAMPLES) % 2)[:, None] * (members == 0)
@@ -212,7 +221,7 @@ def _test_comparison(
     def difference(shift: float) -> np.ndarray:
         point = moved(y, shift * normal)
         above, below = (batched(equations, "imposed", rates)(t, point, p, others + side * members) for side in (1, -1))
-        return np.abs(above - below)[found]
+        return np.where(np.abs(above - below) > LEAST_JUMP * np.abs(above), np.abs(above - below), 0.0)[found]
 
     on = difference(0.0)
     beside = np.array([difference(BESIDE), difference(-BESIDE)])
