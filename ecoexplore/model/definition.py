@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.display import model_html
 from ecoexplore.model.equations import Equations, Field, OfParameters, Source, per_state
-from ecoexplore.model.events import Event, as_given, checked_events, checked_thresholds
+from ecoexplore.model.events import Event, as_given, check_event_times, checked_events, checked_thresholds
 from ecoexplore.model.labelled import by_name, by_state, first_parameter_values, in_state_order, parameter_value
 from ecoexplore.model.names import checked_names, unknown_name
 from ecoexplore.model.parameters import finite_array
@@ -429,7 +429,7 @@ class Model:
         for number, event in enumerate(self._equations.events):
             if event.times is not None:
                 with jax.enable_x64(True):
-                    _check_event_times(np.asarray(event.times(self._vector)), self.period, number)
+                    check_event_times(np.asarray(event.times(self._vector)), self.period, number)
 
 
 def checked_parameters(parameters: Any) -> dict[str, Any]:
@@ -496,20 +496,6 @@ def _with_jumps(source: Source, events: Any, extinct_below: Any, discrete: Any) 
         )
     thresholds = checked_thresholds(extinct_below, source.states, source.domain)
     return source._replace(events=events, extinct_below=thresholds, discrete=bool(discrete))
-
-
-def _check_event_times(times: np.ndarray, period: float | None, number: int) -> None:
-    """Refuse a time of an event that is not finite, or that lies outside the forcing period."""
-    if not np.isfinite(times).all():
-        raise InputValueError(f"A time of `events[{number}]` is NaN or infinite.")
-    if period is None:
-        return
-    outside = times[(times < 0) | (times > period)]
-    if outside.size:
-        raise InputValueError(
-            f"`events[{number}]` is at the time {outside[0]:g}, which is outside the model's period, from 0 to "
-            f"{period:g}. Its times repeat with the period, so give those of the first."
-        )
 
 
 def ruled_start(equations: Equations, rule: OfParameters, values: Any) -> jax.Array:

@@ -176,3 +176,17 @@ def thresholds_by_state(given: float | Mapping[str, float] | None, states: Seque
     if isinstance(given, Mapping):
         return np.array([given.get(name, 0.0) for name in states])
     return np.full(len(states), given or 0.0)
+
+
+def check_event_times(times: np.ndarray, period: float | None, number: int) -> None:
+    """Refuse a time of an event that is not finite, or that lies outside the forcing period."""
+    if not np.isfinite(times).all():
+        raise InputValueError(f"A time of `events[{number}]` is NaN or infinite.")
+    if period is None:
+        return
+    outside = times[(times < 0) | (times > period)]
+    if outside.size:
+        raise InputValueError(
+            f"`events[{number}]` is at the time {outside[0]:g}, which is outside the model's period, from 0 to "
+            f"{period:g}. Its times repeat with the period, so give those of the first."
+        )
