@@ -140,3 +140,12 @@ def test_the_yield_of_a_run_that_always_slides_does_not_depend_on_the_period():
     found = eco.sensitivity(model(seasonal, "n", {"T": 5}, [0.1], period="T", observables={"catch": catch}))
     assert found.observable_average.item() == pytest.approx(0.25)
     assert found.d_observable_average.item() == pytest.approx(0, abs=1e-7)
+
+
+def test_a_guard_against_a_pole_is_no_surface_although_another_rate_jumps_there():
+    def shared(t, y, p):
+        total = y[0] + y[1]
+        share = jnp.where(total > 0, y[1] / total, 0.0)
+        return [-y[0] * share, -total * share]
+
+    assert surfaces_of(equations_of(model(shared, "u v", {}, [1, 0.5], domain="real"))) is None

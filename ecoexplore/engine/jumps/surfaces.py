@@ -226,7 +226,9 @@ def _test_comparison(
     on = difference(0.0)
     beside = np.array([difference(BESIDE), difference(-BESIDE)])
     jumps = (2 * on > beside.max(axis=0)) & (on < 2 * beside.min(axis=0))
-    return members, bool(jumps.any())
+    # No run can cross a pole of any rate, so a comparison there only guards a division.
+    is_pole = (on > 2 * beside.max(axis=0)).any(axis=1)
+    return members, bool(jumps[~is_pole].any())
 
 
 def _moved(equations: Equations, y: np.ndarray, change: np.ndarray) -> np.ndarray:

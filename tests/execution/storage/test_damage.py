@@ -250,5 +250,12 @@ def test_store_of_the_first_release_needs_no_new_variable(released, add_a_variab
     for step in ("finished", "regime-0"):
         delete(released / "ledger/done" / step)
     with pytest.warns(UserWarning, match="did not compute doubled"):
-        xr.testing.assert_identical(eco.sweep(MODEL, GRID, store=released).drop_vars("doubled").load(), expected)
+        finished = eco.sweep(MODEL, GRID, store=released).drop_vars("doubled").load()
+    # A store that is finished now lists today's statuses, which follow those of the release.
+    assert finished.status.flag_meanings.startswith(expected.status.flag_meanings)
+    expected.status.attrs.update(
+        flag_values=[status.value for status in eco.Status],
+        flag_meanings=" ".join(status.name for status in eco.Status),
+    )
+    xr.testing.assert_identical(finished, expected)
     assert not labelled
