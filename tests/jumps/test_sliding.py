@@ -146,6 +146,6 @@ def test_a_guard_against_a_pole_is_no_surface_although_another_rate_jumps_there(
     def shared(t, y, p):
         total = y[0] + y[1]
         share = jnp.where(total > 0, y[1] / total, 0.0)
-        return [-y[0] * share, -total * share]
+        return [-y[0] * share, -y[1], 1 - y[2] + total * share]
 
-    assert surfaces_of(equations_of(model(shared, "u v", {}, [1, 0.5], domain="real"))) is None
+    assert surfaces_of(equations_of(model(shared, "u v w", {}, [1, 0.5, 1], domain="real"))) is None
