@@ -114,6 +114,7 @@ def test_run_that_is_held_where_a_rounded_state_jumps_gets_the_same_status():
     rounded = model(lambda t, y, p: 1.5 - y * jnp.floor(1 + y), "n", {}, [0.1])
     assert eco.simulate(rounded, [0, 50], effort=0.01).status == Status.chatters_at_switch
     assert eco.classify(rounded, effort=0.05).status == Status.chatters_at_switch
+    assert "chattered at a jump of its rates that is no switching surface" in eco.explain(rounded, effort=0.05)
 
 
 def test_a_surface_is_found_although_it_exists_only_for_large_parameters():

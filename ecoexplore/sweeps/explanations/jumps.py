@@ -124,6 +124,9 @@ def place_of_failure(model: Model, labels: Labels, settings: Settings) -> Iterat
     if labels.status == Status.events_pile_up:
         yield f"The events piled up {where}."
         return
+    if not surfaces_of(equations):
+        yield f"The run chattered at a jump of its rates that is no switching surface, such as a rounding, {where}."
+        return
     functions = _switching_functions(equations)
     kernel = batched(equations, "switches", lambda *at: (functions(*at), jax.jacfwd(functions, 1)(*at)))
     values, gradients = kernel(times[last, None], path[last, None], p)
