@@ -308,7 +308,7 @@ class _Classifier:
         self.status[ended] = status
         self.final_steps[ended] = self.steps[at]
         self.elapsed[ended] = runs.elapsed[at]
-        self.autonomous[ended] = runs.forcing_period[at] == (1.0 if self.equations.discrete else np.inf)
+        self.autonomous[ended] = runs.is_autonomous(self.equations)[at]
 
     def _drop_ended_runs(self) -> None:
         """Report how many runs have ended, and remove them so that the next window integrates only the others."""

@@ -119,11 +119,10 @@ def _needs_log_coordinates(equations: Equations, window: Window, is_in_log: np.n
     An event may empty a state at any time, and a map's steps are no fewer, so there a wide range is no reason.
     """
     present = window.last > -np.inf
-    has_wide_range = (window.extent() > WIDE_RANGE) & (window.low > -np.inf)
-    if equations.has_events or equations.discrete:
-        has_wide_range = (window.low < np.log(SMALLEST) / 2) & (window.low > -np.inf)
+    dips_deeply = window.low < np.log(SMALLEST) / 2 if equations.states_jump else window.extent() > WIDE_RANGE
+    dips_deeply &= window.low > -np.inf
     nears_underflow = window.last < np.log(SMALLEST) / 2
-    suits_log = row_any(present & (has_wide_range | nears_underflow))
+    suits_log = row_any(present & (dips_deeply | nears_underflow))
     stays = suits_log | ~window.uninterrupted | ~row_all(present)
     enters = suits_log & row_all(present | (window.high == -np.inf))
     return np.where(is_in_log, stays, enters)

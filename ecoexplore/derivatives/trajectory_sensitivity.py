@@ -185,7 +185,8 @@ def _observable_derivatives(
         # The first rows of the partial derivatives are those of the rates.
         through_states = found.by_state[:, states:] @ d_y[run, time].swapaxes(1, 2)
         derivatives[run, time] = (through_states + found.by_direction[:, states:]).swapaxes(1, 2)
-        if surfaces_of(equations) and has_rough_observables(equations):  # The mixture moves too, which is not followed.
+        if surfaces_of(equations) and has_rough_observables(equations):
+            # While a run slides, these derivatives lack the change in the weights of Filippov's convex combination.
             slides = (sides_along(equations, y[run, time], p[run], times[time]) == 0).any(axis=1)
             derivatives[run[slides], time[slides]] = np.nan
     return derivatives

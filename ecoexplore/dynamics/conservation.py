@@ -175,9 +175,8 @@ def _sampled_rates(equations: Equations, p: np.ndarray, samples: RateSamples) ->
     """Return the rates (runs, samples, states), plus a generic combination of the changes that the events make."""
     runs, count, states = samples.points.shape
     times = np.tile(samples.times, (runs, 1))
-    if (
-        prefers_loops(equations) and not equations.events
-    ):  # A matrix of parameters is then neither copied nor built anew for each sample.
+    if prefers_loops(equations) and not equations.events:
+        # A matrix of parameters is then neither copied nor built anew for each sample.
         return batched(equations, "sampled rates", jax.vmap(equations.rate, (0, 0, None)))(times, samples.points, p)
     points = (samples.points.reshape(-1, states), np.repeat(p, count, axis=0), times.ravel())
     found = rates(equations, *points).reshape(runs, count, states)

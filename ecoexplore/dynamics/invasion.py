@@ -112,7 +112,7 @@ def invasion_exponents(
             start = np.where(rare, end[rows] - commonest + RARE, u[rows])
             end[rows] = flow_map(equations, start, p[rows], duration, settings, log=True).end
             previous = row_max(rates[rows])
-            is_emptied = end[rows] == -np.inf  # by a jump
+            is_emptied = end[rows] == -np.inf  # A jump has set the state to 0.
             rates[rows] = np.where(rare & ~is_emptied, (end[rows] - start) / duration[:, None], -np.inf)
             largest = row_max(rates[rows])
             unsettled = np.abs(largest - previous) > RATE_TOLERANCE * np.abs(largest)

@@ -57,5 +57,4 @@ def _motion(equations: Equations, surface: int, t: Any, y: jax.Array, p: jax.Arr
 
 
 def _motion_by_name(equations: Equations, surface: int, t: jax.Array, y: jax.Array, values: Any) -> Motion:
-    flat = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(values[name]) for name in equations.source.shapes)])
-    return _motion(equations, surface, t, y, flat)
+    return _motion(equations, surface, t, y, equations.flat_parameters(values))

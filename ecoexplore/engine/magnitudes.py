@@ -46,7 +46,7 @@ def _magnitudes(equations: Equations) -> _Magnitudes:
 
 
 def _read_magnitudes(equations: Equations) -> _Magnitudes:
-    functions = [equations.rate, *(each for event in equations.events for each in event.functions())]
+    functions = [equations.rate, *equations.event_functions()]
     steps = [step for function in functions for step in operations(function.jaxpr)]
     constants = [operand.val for step in steps for operand in step.invars if isinstance(operand, jex.Literal)]
     constants += [constant for function in functions for constant in function.constants]

@@ -19,7 +19,7 @@ from ecoexplore.model.parameters import finite_array
 from ecoexplore.model.symbols import checked_symbols
 from ecoexplore.model.tracing.frozen import FrozenFunction, Signature, as_written, frozen
 from ecoexplore.model.tracing.traced import Traced
-from ecoexplore.option_values import check_range_ends
+from ecoexplore.option_values import check_boolean, check_range_ends
 from ecoexplore.options import Ranges, ValuesByName
 
 # Classifying an attractor needs dense Jacobians, whose factorization costs the cube of the number of states.
@@ -487,8 +487,7 @@ def _checked_source(
 
 def _with_jumps(source: Source, events: Any, extinct_below: Any, discrete: Any) -> Source:
     """Check the arguments of `Model` that make its states jump, and return the source with them."""
-    if not isinstance(discrete, bool | np.bool_):
-        raise InputTypeError(f"`discrete` must be True or False, not {discrete!r:.60}.")
+    check_boolean("discrete", discrete)
     events = checked_events(events)
     if events and discrete:
         raise InputValueError(

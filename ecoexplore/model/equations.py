@@ -69,6 +69,7 @@ class Equations:
         discrete: Whether the model is a map.
         clocked: Whether it is forced or a map, so that the period of a cycle is a whole multiple of `period`.
         has_events: Whether it has an event or an extinction threshold.
+        states_jump: Whether it has those or is a map. A state may then be exactly 0 at one time and positive later.
         reads_time_in_steps: Whether the rates or the events' conditions read `t`.
         time_dependent: Whether the rates or the events depend on `t`, with or without a period.
         token: An identifier that survives pickling, by which a worker recognizes equations that it has compiled.
@@ -86,6 +87,7 @@ class Equations:
         self.clocked = self.forced or self.discrete
         self.extinct_below = thresholds_by_state(source.extinct_below, source.states)
         self.has_events = bool(source.events or self.extinct_below.any())
+        self.states_jump = self.has_events or self.discrete
         self.shapes = dict(source.shapes)
         self.source = self._frozen(source)
         function = self._traced(as_written(self.source.field), "The model's function")
@@ -105,6 +107,14 @@ class Equations:
     def functions_in_steps(self) -> list[Traced]:
         """Return the rates and the events' conditions, which are the functions that every step must resolve."""
         return [self.rate, *(event.guard for event in self.events if event.guard is not None)]
+
+    def event_functions(self) -> list[Traced]:
+        """Return the action of each event, with its times or its condition."""
+        return [function for event in self.events for function in event.functions()]
+
+    def flat_parameters(self, values: Values) -> jax.Array:
+        """Return the flat vector of the free parameters in a dict. This is the inverse of `values`."""
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(values[name]) for name in self.source.shapes)])
 
     def values(self, vector: Any) -> Values:
         """Return the dict of free and derived parameters that the user's functions take, from the flat vector."""
@@ -150,7 +160,7 @@ class Equations:
         It is None if the model has an opaque operation, such as a callback, whose code cannot be hashed.
         """
         digests = [self.rate.digest, self.observe.digest, self.period.digest]
-        digests += [function.digest for event in self.events for function in event.functions()]
+        digests += [function.digest for function in self.event_functions()]
         if None in digests:
             return None
         kinds = [self.positive, self.forced, self.discrete, *(event.guard is None for event in self.events)]

@@ -190,9 +190,8 @@ class EquilibriumTable:
 
         The rows that the totals replace follow from the others only if the weights are right, so they are checked.
         """
-        residual = value
         change = np.einsum("mij,mj->mi", np.abs(jacobian), self.steady.dy_du(y))
-        return ~(np.abs(residual) > SAME_ROOT * change).any(axis=1)
+        return ~(np.abs(value) > SAME_ROOT * change).any(axis=1)
 
     def _is_known(self, keys: np.ndarray, u: np.ndarray) -> np.ndarray:
         """Return whether each root is already in the table, or there is no room for it."""

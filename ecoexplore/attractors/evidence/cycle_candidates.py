@@ -84,8 +84,7 @@ def guess_orbits(
         totals=totals,
         total_values=held_values(equations, totals, to_states(equations, runs.initial), y),
         rtol=np.maximum(rtol, HIGH_ACCURACY_RTOL),
-        log=(equations.positive and not equations.has_events and not equations.discrete)
-        & row_any(~dying & (window.extent() > WIDE_RANGE)),
+        log=(equations.positive and not equations.states_jump) & row_any(~dying & (window.extent() > WIDE_RANGE)),
         step_limit=STEP_ALLOWANCE * steps_in_a_period + STIFFNESS_ALLOWANCE,
         high_accuracy=np.zeros(len(runs), bool),
     )

@@ -148,6 +148,6 @@ def survivors(equations: Equations, u: np.ndarray, size: np.ndarray, typical_siz
     A positive state is lost only if it is exactly absent, however small it is. A real state can only be compared with
     the typical size that it has had during the run. After a jump, a state may be absent at `u` and yet come back.
     """
-    if equations.positive and (equations.has_events or equations.discrete):
+    if equations.positive and equations.states_jump:
         return (u > -np.inf) | (size > 0)
     return u > -np.inf if equations.positive else size > ORBIT_ERROR * typical_size

@@ -64,7 +64,7 @@ class Orbits(Batch):
 
 def is_emptied(equations: Equations, labels: Labels) -> np.ndarray:
     """Return the states (attractors, states) that survive a model's jumps, but reach zero or underflow on the way."""
-    can_be_emptied = equations.positive and (equations.has_events or equations.discrete)
+    can_be_emptied = equations.positive and equations.states_jump
     return labels.survives & (labels.minimum == 0) & can_be_emptied
 
 

@@ -116,8 +116,7 @@ def _cycles_of(
         u = labels.log_location.copy()
         spread = np.where(labels.survives, np.log(labels.maximum / labels.minimum), 0.0)
         amplitude = np.where(forced, 1.0, np.fmin(row_max(spread), 1.0))
-        may_be_emptied = equations.has_events or equations.discrete
-        log = ~(row_max(spread) < DEEP_DIP) & (not may_be_emptied)
+        log = ~(row_max(spread) < DEEP_DIP) & (not equations.states_jump)
         scale = np.broadcast_to(amplitude[:, None], u.shape).copy()
     else:
         u = labels.location.copy()

@@ -52,3 +52,8 @@ def lane_sum(rows: jax.Array) -> jax.Array:
 def lane_max(rows: jax.Array) -> jax.Array:
     """Return the maximum over the first axis, for each lane. It is NaN where any row is."""
     return folded(rows, jnp.maximum)
+
+
+def lane_min(rows: jax.Array) -> jax.Array:
+    """Return the minimum over the first axis, for each lane. It is NaN where any row is."""
+    return -lane_max(-rows)

@@ -14,7 +14,7 @@ from ecoexplore.model.equations import Equations
 @contextlib.contextmanager
 def tracing(equations: Equations) -> Iterator[None]:
     """Trace in float64 on the host, and take 0 * x for 0 unless the model could test that product for NaN."""
-    functions = [equations.rate, equations.observe, *(each for event in equations.events for each in event.functions())]
+    functions = [equations.rate, equations.observe, *equations.event_functions()]
     with jax.enable_x64(True), jax.default_device(host_device()):
         with equations.lock:
             folds = equations.remembered("folds zeros", lambda: not any(map(compares_hidden_nan, functions)))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ecoexplore.engine.backends.lanewise import lane_max
+from ecoexplore.engine.backends.lanewise import lane_min
 from ecoexplore.engine.limits import NONZERO, ROUNDING
 
 # A run may pass a zero by this fraction of a step, times the tolerance. The error is then small beside a step's own.
@@ -77,11 +77,11 @@ def locate(
     dips = ~is_armed & (start.value >= 0) & (end.value >= 0) & (start.rate < 0) & (end.rate > 0)
     may_hide = (peaks | dips) & (bulge > jnp.minimum(jnp.abs(start.value), jnp.abs(end.value)) + noise)
     turn = h * jnp.clip(start.rate / (start.rate - end.rate), SHORTEST_CUT, LONGEST_CUT)
-    retry = -lane_max(-jnp.where(may_hide & (h > tolerance), turn, retry))
+    retry = lane_min(jnp.where(may_hide & (h > tolerance), turn, retry))
 
     ahead = -end.value / (end.rate + NONZERO)
     is_near = (end.value < 0) & (end.rate > 0) & (ahead < JUST_AHEAD * jnp.maximum(h, stride))
-    aim = -lane_max(-jnp.where(is_near, ahead + (tolerance + noise / (end.rate + NONZERO)) / 2, jnp.inf))
+    aim = lane_min(jnp.where(is_near, ahead + (tolerance + noise / (end.rate + NONZERO)) / 2, jnp.inf))
     refused = retry < jnp.inf
     return Location(crossed, refused, jnp.where(refused, retry, aim))
 

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecoexplore.engine.backends.lanewise import lane_max, lane_sum, lanewise
+from ecoexplore.engine.backends.lanewise import lane_max, lane_min, lane_sum, lanewise
 from ecoexplore.engine.integrator import crossings
 from ecoexplore.engine.integrator.controller import with_new_scales
 from ecoexplore.engine.integrator.coordinates import ABSENT, LocalCoordinates
@@ -105,7 +105,7 @@ class HybridScheme:
         jumps: JumpState = start.jumps
 
         next_times = self.triggers.next_times(lane.t, p)
-        horizon = jnp.minimum(jnp.minimum(observer.horizon(lane), lane.inputs.end), -lane_max(-next_times))
+        horizon = jnp.minimum(jnp.minimum(observer.horizon(lane), lane.inputs.end), lane_min(next_times))
         trial = controller.trial(coordinates, lane, jnp.minimum(horizon, lane.t + jumps.reach))
         trial = select(is_jump, trial._replace(start=lane.t, length=jnp.zeros_like(lane.t), end=lane.t), trial)
         slopes = jax.jit(functools.partial(slopes_of, observer, local, lane), inline=True)
@@ -278,7 +278,7 @@ class HybridScheme:
         piles_up = located & ((is_short & (jumps.last_interval < jnp.inf)) | (interval < LEAST_INTERVAL * span))
         stop = jnp.where(lane_max(piles_up & layout.mask(layout.events)), float(Stop.PILED_UP), float(Stop.RUNNING))
         stop = jnp.where(lane_max(piles_up & of_surfaces), float(Stop.CHATTERS), stop)
-        longest = -lane_max(-jnp.where(located & layout.mask(layout.events), STEP_AFTER_EVENT * interval, jnp.inf))
+        longest = lane_min(jnp.where(located & layout.mask(layout.events), STEP_AFTER_EVENT * interval, jnp.inf))
         noted = jumps._replace(
             due=jnp.where(moves & of_surfaces, 0.0, jumps.due - chosen.astype(float)),  # A jump finds its sides anew.
             last_time=jnp.where(located, lane.t, jumps.last_time),

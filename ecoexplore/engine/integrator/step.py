@@ -53,9 +53,8 @@ class FlowScheme(NamedTuple):
         trial = controller.trial(coordinates, lane, horizon)
 
         old = lane._replace(t=trial.start)
-        slopes = jax.jit(
-            functools.partial(slopes_of, observer, local, lane), inline=True
-        )  # The stages then trace it once.
+        # Under `jit`, the slopes are traced once for all the stages.
+        slopes = jax.jit(functools.partial(slopes_of, observer, local, lane), inline=True)
         proposal = stepper.propose(local, slopes, old, trial.length)
         decision = controller.decide(local, lane, trial, proposal, observer.error(local, lane, proposal))
 

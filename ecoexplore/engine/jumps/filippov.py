@@ -64,7 +64,7 @@ def motion(surfaces: Surfaces, t: jax.Array, y: jax.Array, p: jax.Array, sides: 
 
 def natural_sides(surfaces: Surfaces, t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
     """Return the side, ±1, on which a point lies of each surface."""
-    functions = surfaces.evaluate(t, y, p, jnp.zeros(len(surfaces)))[2]
+    functions = surfaces.functions(t, y, p)
     return jnp.where(functions == 0, surfaces.side_at_zero, jnp.sign(functions))
 
 

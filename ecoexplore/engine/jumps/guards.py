@@ -26,7 +26,7 @@ def _guards(equations: Equations, y: np.ndarray, p: np.ndarray) -> tuple[np.ndar
 
     def guards(y: jax.Array, p: jax.Array) -> jax.Array:
         t = jnp.zeros(())
-        functions = [surfaces.evaluate(t, y, p, jnp.zeros(len(surfaces)))[2]] if surfaces else []
+        functions = [surfaces.functions(t, y, p)] if surfaces else []
         return jnp.concatenate([jnp.ones(1), guard_values(equations, t, y, p), *functions])
 
     return batched(equations, "guards", lambda y, p: (guards(y, p), jax.jacfwd(guards)(y, p)))(y, p)
@@ -47,7 +47,8 @@ def is_clear_of_jumps(equations: Equations, y: np.ndarray, p: np.ndarray, radius
     return row_all(np.abs(values) >= reach) & row_all(avoids_thresholds)
 
 
-def _sides(equations: Equations, y: np.ndarray, p: np.ndarray, size: np.ndarray, t: np.ndarray) -> np.ndarray:
+def sides_of_points(equations: Equations, y: np.ndarray, p: np.ndarray, size: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """Return the side (runs, surfaces) of each point: ±1, or 0 where it slides. `size` is each state's scale."""
     return batched(equations, "sides", lambda *point: starting_sides(equations)(*point))(t, y, p, size)
 
 
@@ -58,7 +59,7 @@ def sliding_surface(equations: Equations, y: np.ndarray, p: np.ndarray, size: np
     """
     if not surfaces_of(equations):
         return np.full(len(y), -1)
-    slides = _sides(equations, y, p, size, np.zeros(len(y))) == 0
+    slides = sides_of_points(equations, y, p, size, np.zeros(len(y))) == 0
     return np.where(slides.any(axis=1), slides.argmax(axis=1), -1)
 
 
@@ -72,13 +73,13 @@ def velocities(
         return rates(equations, y, p, t)
     times = filled(len(y), t, float)
     kernel = batched(equations, "velocities", lambda *point: part_of_motion(equations, "rates")(*point))
-    return kernel(times, y, p, _sides(equations, y, p, size, times))
+    return kernel(times, y, p, sides_of_points(equations, y, p, size, times))
 
 
 def sides_along(equations: Equations, y: np.ndarray, p: np.ndarray, t: np.ndarray | float) -> np.ndarray:
     """Return the sides (runs, surfaces) of points of trajectories, with 0 for a surface along which one slides."""
     size = y if equations.positive else np.abs(y) + row_max(np.abs(y))[:, None]
-    return _sides(equations, y, p, size, filled(len(y), t, float))
+    return sides_of_points(equations, y, p, size, filled(len(y), t, float))
 
 
 def mixed_observables(equations: Equations, y: np.ndarray, p: np.ndarray, t: np.ndarray | float) -> np.ndarray:

@@ -10,7 +10,7 @@ an event at its end, leaves out one at its start, and is not misled if 3 × 0.1 
 import jax
 import jax.numpy as jnp
 
-from ecoexplore.engine.backends.lanewise import lane_max, lane_sum
+from ecoexplore.engine.backends.lanewise import lane_max, lane_min, lane_sum
 from ecoexplore.engine.forcing.switching import SWITCH_TIME_RESOLUTION
 
 # A time below this fraction of the period counts as its start. It is the rounding error after 100,000 periods.
@@ -35,7 +35,7 @@ def _coming(times: jax.Array, period: jax.Array | None, t: jax.Array) -> jax.Arr
 
 def next_time(times: jax.Array, period: jax.Array | None, t: jax.Array) -> jax.Array:
     """Return the first time of the event that has not been reached at `t`, or infinity if there is none."""
-    return -lane_max(-_coming(times, period, t))
+    return lane_min(_coming(times, period, t))
 
 
 def count_in_step(times: jax.Array, period: jax.Array | None, t: jax.Array, end: jax.Array) -> jax.Array:

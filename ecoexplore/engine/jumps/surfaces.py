@@ -74,6 +74,10 @@ class Surfaces(NamedTuple):
         rates, observed, functions = _evaluate(self.programs, (t, y, p), imposed)
         return rates, observed, jnp.stack([functions[number] for number in self.representatives])
 
+    def functions(self, t: Any, y: Any, p: Any) -> jax.Array:
+        """Return the switching functions (surfaces,), with no side imposed on any surface."""
+        return self.evaluate(t, y, p, jnp.zeros(len(self)))[2]
+
 
 def _imposed_side(membership: np.ndarray, sides: jax.Array) -> jax.Array | None:
     surface = np.flatnonzero(membership)

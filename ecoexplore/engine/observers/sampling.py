@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecoexplore.engine.backends.lanewise import lane_max
+from ecoexplore.engine.backends.lanewise import lane_min
 from ecoexplore.engine.integrator.coordinates import LocalCoordinates
 from ecoexplore.engine.integrator.lane import Lane
 from ecoexplore.engine.observers.base import Observer
@@ -27,7 +27,7 @@ class SaveAtObserver(Observer):
 
     def horizon(self, lane: Lane) -> jax.Array:
         times = lane.inputs.observer
-        return -lane_max(-jnp.where(times > lane.t, times, jnp.inf))
+        return lane_min(jnp.where(times > lane.t, times, jnp.inf))
 
     def update(self, local: LocalCoordinates, old: Lane, new: Lane, implicit: bool) -> jax.Array:
         return with_sample(old.record, old.inputs.observer, new.t, new.x)

@@ -91,7 +91,7 @@ def record_of(call: Call) -> dict[str, Any]:
         "setting": dict(call.settings),
     }
     equations = equations_of(model)
-    if equations.has_events or equations.discrete:
+    if equations.states_jump:
         record["events"] = ["at" if event.times else "when" for event in equations.events]
         record["extinct_below"] = equations.extinct_below
         record["discrete"] = equations.discrete

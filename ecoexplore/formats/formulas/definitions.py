@@ -45,8 +45,7 @@ class Definition(NamedTuple):
         name: The name that the Model will use.
         place: The name as the file spells it, with its position.
         formula: The rate of a state or, in a map, its next value, or the body of an expression or a function. The
-            formula of a derived parameter is evaluated once, at time 0.
-            That of a free parameter is unused.
+            formula of a derived parameter is evaluated once, at time 0. That of a free parameter is unused.
         arguments: The names of a function's arguments.
     """
 

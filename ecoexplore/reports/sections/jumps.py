@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import sympy
 
 from ecoexplore.model.definition import Model
-from ecoexplore.model.display import event_timings, extinction_thresholds
+from ecoexplore.model.display import MAX_TIMES, event_timings, extinction_thresholds
 from ecoexplore.model.display_formulas import as_sympy
 from ecoexplore.model.expressions.event_formulas import EventFormulas
 from ecoexplore.model.expressions.system import System, system_of
@@ -19,8 +19,6 @@ from ecoexplore.reports.phrases import formatted, listed
 from ecoexplore.reports.study import Study
 from ecoexplore.sweeps.explanations.jumps import switch_names
 from ecoexplore.theory.algebra.notation import equation, latex, rate_of
-
-MAX_TIMES = 8  # more times of one event would not fit a line
 
 
 def _at_time(symbol: str, time: str) -> str:

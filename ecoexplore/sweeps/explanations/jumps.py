@@ -6,13 +6,13 @@ The classifier records none of this, so the run or its attractor is followed onc
 from collections.abc import Iterator
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.attractors.labels import Kind, Labels, Status
 from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.engine.integrator.state import expected_size
-from ecoexplore.engine.jumps.filippov import required_surfaces, starting_sides
+from ecoexplore.engine.jumps.filippov import required_surfaces
+from ecoexplore.engine.jumps.guards import sides_of_points
 from ecoexplore.engine.jumps.surfaces import surfaces_of
 from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.settings import Settings
@@ -23,7 +23,7 @@ from ecoexplore.model.equations import Equations
 from ecoexplore.model.expressions.to_sympy import symbolic_form
 from ecoexplore.model.interface import equations_of, parameter_vector, with_equations
 from ecoexplore.model.tracing.sparsity import entries_read
-from ecoexplore.model.tracing.traced import Traced, traced_program
+from ecoexplore.model.tracing.traced import Traced, Values, traced_program
 
 # An attractor is sampled at this many times, so a stretch of sliding that is a smaller fraction of it may be missed.
 SAMPLES = 512
@@ -37,12 +37,8 @@ MAX_FORMULA_LENGTH = 100
 
 def _switching_functions(equations: Equations) -> Traced:
     """Return the switching functions (surfaces,) as a function of `(t, y, p)`."""
-    surfaces = required_surfaces(equations)
+    functions = required_surfaces(equations).functions
     shapes = [(), (len(equations.states),), (equations.layout.size,)]
-
-    def functions(t: jax.Array, y: jax.Array, p: jax.Array) -> jax.Array:
-        return surfaces.evaluate(t, y, p, jnp.zeros(len(surfaces)))[2]
-
     return equations.remembered("switch names", lambda: Traced.of(traced_program(functions, shapes, "A switch")))
 
 
@@ -64,17 +60,15 @@ def switch_names(model: Model) -> list[str]:
 
 def _formulas(model: Model, functions: Traced, count: int) -> list[str]:
     """Return the switching functions as text, or empty strings if they have no formulas."""
-    source = equations_of(model).source
+    equations = equations_of(model)
 
-    def function(t: jax.Array, y: jax.Array, values: dict[str, jax.Array], number: int) -> jax.Array:
-        return functions(t, y, jnp.concatenate([jnp.zeros(0), *(jnp.ravel(values[key]) for key in source.shapes)]))[
-            number
-        ]
+    def function(t: jax.Array, y: jax.Array, values: Values, number: int) -> jax.Array:
+        return functions(t, y, equations.flat_parameters(values))[number]
 
     # They are made the observables of a model that does nothing else.
     observables = {f"switch {k}": lambda t, y, values, k=k: function(t, y, values, k) for k in range(count)}
     try:
-        holder = Equations(source._replace(field=lambda t, y, p: y, observables=observables, events=()))
+        holder = Equations(equations.source._replace(field=lambda t, y, p: y, observables=observables, events=()))
         return [str(formula) for formula in symbolic_form(with_equations(model, holder)).observables.values()]
     except InputValueError:
         return [""] * count
@@ -96,8 +90,8 @@ def sliding(model: Model, labels: Labels, settings: Settings) -> Iterator[str]:
     # An accumulator has no location, and no switch reads it.
     y = just_inside(equations, np.where(np.isfinite(y), y, 1.0))
     size = y if equations.positive else np.abs(y) + expected_size(equations, model.initial[None], p, np.zeros(1))
-    sides = batched(equations, "sides", lambda *point: starting_sides(equations)(*point))
-    fractions = (sides(times, y, p.repeat(len(y), axis=0), size) == 0).mean(axis=0)
+    sides = sides_of_points(equations, y, p.repeat(len(y), axis=0), size, times)
+    fractions = (sides == 0).mean(axis=0)
     for surface in np.flatnonzero(fractions):
         name = switch_names(model)[surface]
         if labels.kind == Kind.equilibrium:

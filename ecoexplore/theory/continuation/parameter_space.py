@@ -216,14 +216,18 @@ def range_attributes(space: ParameterSpace) -> dict[str, str | float]:
     }
 
 
+def _varies_the_period(space: ParameterSpace) -> bool:
+    """Return whether the model's period differs between the low and the high ends of the ranges."""
+    at_ends = space.parameters(np.array([space.low, space.high]))
+    return bool(np.ptp(declared_periods(space.equations, at_ends)))
+
+
 def check_cycles(space: ParameterSpace, cycles: Any, verb: str) -> None:
     """Refuse a bad `cycles` option, and a model that has neither equilibria nor the cycles that were asked for."""
     check_boolean("cycles", cycles)
     check_supported(space.equations, verb)
     check_classifiable(space.equations, parameter_vector(space.model), space.model.initial)
-    if space.equations.discrete and np.ptp(
-        declared_periods(space.equations, space.parameters(np.array([space.low, space.high])))
-    ):
+    if space.equations.discrete and _varies_the_period(space):
         raise InputValueError(
             f"`{verb}` cannot vary the period of a map, which is a whole number of steps. Use `sweep`."
         )
