@@ -235,7 +235,7 @@ def _users_modules(model: Model, functions: Sequence[object]) -> list[ModuleType
     source = equations_of(model).source
     installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
     waiting: list[Any] = [source.field, source.period, initial_values(model).rule, *functions]
-    waiting += [*source.derived.values(), *source.observables.values()]
+    waiting += [*source.derived.values(), *source.observables.values(), *source.delays, source.history, source.noise]
     waiting += [function for event in source.events for function in (event.action, event.at, event.when)]
     found: dict[str, ModuleType] = {}
     seen = set()

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecoexplore.errors import InputTypeError, InputValueError
+from ecoexplore.model.delays import Delay, check_delay_values, checked_delays, delay_as_given
 from ecoexplore.model.display import model_html
 from ecoexplore.model.equations import Equations, Field, OfParameters, Source, per_state
 from ecoexplore.model.events import Event, as_given, check_event_times, checked_events, checked_thresholds
@@ -27,6 +28,9 @@ MAX_STATES = 500
 
 # A function `(t, y, p)` as a user writes it, for the rates or for an observable.
 ModelFunction: TypeAlias = Callable[[jax.Array, jax.Array, dict[str, jax.Array]], ArrayLike]
+# The rates `(t, y, p, past)` of a model with delays.
+DelayedFunction: TypeAlias = Callable[[jax.Array, jax.Array, dict[str, jax.Array], jax.Array], ArrayLike]
+History: TypeAlias = Callable[[jax.Array, dict[str, jax.Array]], ValuesByName]
 # A function of `p` alone, for a derived parameter or the forcing period.
 ParameterRule: TypeAlias = Callable[[dict[str, jax.Array]], ArrayLike]
 Initial: TypeAlias = ValuesByName | Callable[[dict[str, jax.Array]], ValuesByName]
@@ -64,7 +68,8 @@ def checked_range(name: str, given: Any) -> Range:
 class Model:
     r"""A system of differential equations `dy/dt = f(t, y, p)`, with parameter values and an initial condition.
 
-    The states may also jump at `events`. With `discrete=True` the model is a map, `y(t + 1) = f(t, y(t), p)`.
+    The states may also jump at `events`. With `discrete=True` the model is a map, `y(t + 1) = f(t, y(t), p)`. With
+    `delays` the rates also read the past, and with `noise` the equations are stochastic.
 
     The functions are traced with JAX when the model is built, so a wrong name or shape is reported at once, and later
     changes to their global variables have no effect. A model is immutable: `with_parameters`, `with_initial` and
@@ -85,6 +90,11 @@ class Model:
         extinct_below: The size below which a state becomes exactly 0, as one number or a dict by state. By default
             there is none, and a population can recover from any size.
         discrete: Whether `f` returns the states one step later, in place of their rates. Time then counts steps.
+        delays: Constant delays, each a number, a parameter's name or a function of `p`. One may be 0. The function is
+            then `f(t, y, p, past)`, where `past[k]` is the array of states at the time `t - delays[k]`.
+        history: A function `history(t, p)` that gives the states before a run starts. By default they equal `initial`.
+        noise: A function `g(t, y, p)` that makes the model Itô's equation `dy = f dt + g dW`. It returns one number for
+            each state, which then has a Wiener process of its own, or a matrix `(states, sources)`.
         name: The name of the model in results and figures. The default is the name of `f`.
         descriptions: The meanings of states, parameters and observables by name, for axis labels and reports.
             They are shown as plain text.
@@ -119,7 +129,7 @@ class Model:
 
     def __init__(
         self,
-        f: ModelFunction,
+        f: ModelFunction | DelayedFunction,
         *,
         states: Sequence[str],
         parameters: ValuesByName,
@@ -137,6 +147,9 @@ class Model:
         events: Sequence[Event] = (),
         extinct_below: float | Mapping[str, float] | None = None,
         discrete: bool = False,
+        delays: Sequence[Delay] = (),
+        history: History | None = None,
+        noise: ModelFunction | None = None,
     ) -> None:
         for key, table in {"descriptions": descriptions, "symbols": symbols, "ranges": ranges, "plane": plane}.items():
             if not isinstance(table, Mapping | None):
@@ -147,7 +160,8 @@ class Model:
         values = first_parameter_values(checked_parameters(parameters), states)
         shapes = {key: finite_array(value, f"Parameter {key!r}").shape for key, value in values.items()}
         source = _checked_source(f, states, shapes, observables or {}, domain, period)
-        equations = Equations(_with_jumps(source, events, extinct_below, discrete))
+        source = _with_jumps(source, events, extinct_below, discrete)
+        equations = Equations(_with_delays_and_noise(source, delays, history, noise))
         about = {
             "name": str(name or getattr(f, "__name__", "model")).replace("<lambda>", "model"),
             "descriptions": {key: str(text) for key, text in (descriptions or {}).items()},
@@ -237,6 +251,23 @@ class Model:
     def discrete(self) -> bool:
         """Whether the model is a map, whose function gives the states one step later."""
         return self._equations.discrete
+
+    @property
+    def delays(self) -> tuple[Delay, ...]:
+        """The delays, each as it was given: a number, a parameter's name or a function of `p`."""
+        return tuple(map(delay_as_given, self._equations.source.delays))
+
+    @property
+    def history(self) -> Callable[..., ArrayLike] | None:
+        """The function `history(t, p)` of the states before the start, or None if they equal `initial`."""
+        history: Any = self._equations.source.history
+        return history and history.for_users
+
+    @property
+    def noise(self) -> Callable[..., ArrayLike] | None:
+        """The function `g(t, y, p)` that multiplies the Wiener increments, or None if the model has no noise."""
+        noise: Any = self._equations.source.noise
+        return noise and noise.for_users
 
     @property
     def name(self) -> str:
@@ -384,6 +415,23 @@ class Model:
             **_start_rules(equations, self._start_rule),
         )
 
+    def without_noise(self) -> "Model":
+        """Return the deterministic model `dy/dt = f`, which is what every analysis of attractors needs.
+
+        Returns:
+            A copy with no `noise`, or the model itself if it has none. The parameters of the noise remain.
+
+        Examples:
+            >>> noisy = Model(lambda t, y, p: -y, states=["n"], parameters={}, initial=[1], noise=lambda t, y, p: y / 4)
+            >>> noisy.without_noise().noise is None
+            True
+        """
+        equations = self._equations
+        if equations.noise is None:
+            return self
+        drift = equations.remembered("without noise", lambda: Equations(equations.source._replace(noise=None)))
+        return self._replaced(_equations=drift)
+
     def __repr__(self) -> str:
         values = ", ".join(
             f"{name}=<array {np.shape(value)}>" if np.ndim(value) else f"{name}={value:g}"
@@ -420,8 +468,11 @@ class Model:
         return other
 
     def _check_start(self) -> None:
-        """Refuse an initial condition outside the domain, and a period or a time of an event that is unusable."""
+        """Refuse an initial condition outside the domain, and an unusable period, delay or time of an event."""
         check_starts(self._equations, self.initial)
+        if self._equations.delays is not None:
+            with jax.enable_x64(True):
+                check_delay_values(self._equations.source.delays, np.asarray(self._equations.delays(self._vector)))
         if self._equations.forced and not 0 < (self.period or 0) < np.inf:
             raise InputValueError(f"The forcing period must be positive and finite, not {self.period}.")
         if self.discrete and (self.period or 1) % 1:
@@ -462,7 +513,7 @@ def check_starts(equations: Equations, starts: np.ndarray, place: Callable[[int]
 
 
 def _checked_source(
-    f: Field, states: Sequence[str], shapes: dict[str, Any], observables: Mapping[str, Field], domain: str, period: Any
+    f: Any, states: Sequence[str], shapes: dict[str, Any], observables: Mapping[str, Field], domain: str, period: Any
 ) -> Source:
     """Check the arguments of `Model` that define the equations, and return them as a `Source`."""
     if not callable(f):
@@ -495,6 +546,31 @@ def _with_jumps(source: Source, events: Any, extinct_below: Any, discrete: Any) 
         )
     thresholds = checked_thresholds(extinct_below, source.states, source.domain)
     return source._replace(events=events, extinct_below=thresholds, discrete=bool(discrete))
+
+
+def _with_delays_and_noise(source: Source, delays: Any, history: Any, noise: Any) -> Source:
+    """Check the arguments of `Model` for delays and noise, and return the source with them."""
+    delays = checked_delays(() if delays is None else delays, source.states)
+    if history is not None and not callable(history):
+        raise InputTypeError(
+            f"`history` must be a function of (t, p), not {type(history).__name__}. "
+            "Without one, the states are constant at `initial` before the start."
+        )
+    if history is not None and not delays:
+        raise InputValueError("`history` gives the states before the start, which only a model with `delays` reads.")
+    if noise is not None and not callable(noise):
+        raise InputTypeError(f"`noise` must be a function g(t, y, p), not {type(noise).__name__}.")
+    kinds = {
+        "`delays`": bool(delays),
+        "`noise`": noise is not None,
+        "`events`": bool(source.events),
+        "`extinct_below`": source.extinct_below is not None,
+        "`discrete=True`": source.discrete,
+    }
+    present = [name for name, is_there in kinds.items() if is_there]
+    if (delays or noise is not None) and len(present) > 1:
+        raise InputValueError(f"A model cannot have both {present[0]} and {present[1]}.")
+    return source._replace(delays=delays, history=history, noise=noise)
 
 
 def ruled_start(equations: Equations, rule: OfParameters, values: Any) -> jax.Array:

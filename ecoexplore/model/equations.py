@@ -18,7 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.errors import InputTypeError, InputValueError
+from ecoexplore.model.delays import Delay, delay_values
 from ecoexplore.model.events import Event, TracedEvent, event_times, frozen_event, thresholds_by_state
+from ecoexplore.model.labelled import in_state_order
+from ecoexplore.model.noise import noise_array
 from ecoexplore.model.parameters import Layout
 from ecoexplore.model.tracing.cancellation import without_cancellation
 from ecoexplore.model.tracing.frozen import Signature, as_written, frozen
@@ -38,7 +41,7 @@ _LISTED_STATES = 8
 class Source(NamedTuple):
     """The functions and names that define a model. In `Equations.source`, every function is a `FrozenFunction`."""
 
-    field: Field  # the right-hand side f(t, y, p)
+    field: Callable[..., Any]  # the right-hand side f(t, y, p), or f(t, y, p, past) if there are delays
     states: tuple[str, ...]
     shapes: Mapping[str, tuple[int, ...]]  # of the free parameters
     derived: Mapping[str, OfParameters]  # in the order in which they are evaluated
@@ -49,6 +52,9 @@ class Source(NamedTuple):
     events: tuple[Event, ...] = ()
     extinct_below: float | Mapping[str, float] | None = None
     discrete: bool = False  # whether `field` gives the next state
+    delays: tuple[Delay, ...] = ()
+    history: Callable[[Any, Any], Any] | None = None  # the states (t, p) before the start
+    noise: Field | None = None
 
 
 class Equations:
@@ -57,6 +63,12 @@ class Equations:
     Attributes:
         rate: The right-hand side `rate(t, y, p)`, of shape `(states,)`. For a map y ← f(y) it is the change in a step,
             f(y) - y, so that steady states, invariant faces and conserved totals have the same equations as in a flow.
+            With delays it takes the past to equal the present, which is true at a steady state and nowhere else.
+            With noise it is the drift.
+        delayed_rate: The right-hand side `delayed_rate(t, y, p, past)` of a model with delays, or else None.
+        delays: The lengths `delays(p)` of the delays, of shape `(delays,)`, or None if there are none.
+        history: The states `history(t, p)` before the start, or None if they equal the initial condition.
+        noise: Itô's diffusion `noise(t, y, p)`, of shape `(states,)` or `(states, sources)`, or None.
         next_state: The function f of a map, or None for a flow.
         observe: The observables `observe(t, y, p)`, of shape `(observables,)`.
         period: The forcing period `period(p)`, which is otherwise 1 for a map and infinite for a flow.
@@ -68,6 +80,7 @@ class Equations:
         forced: Whether the model was given a forcing period.
         discrete: Whether the model is a map.
         clocked: Whether it is forced or a map, so that the period of a cycle is a whole multiple of `period`.
+        delayed: Whether it has delays.
         has_events: Whether it has an event or an extinction threshold.
         states_jump: Whether it has those or is a map. A state may then be exactly 0 at one time and positive later.
         reads_time_in_steps: Whether the rates or the events' conditions read `t`.
@@ -85,15 +98,20 @@ class Equations:
         self.forced = source.period is not None
         self.discrete = source.discrete
         self.clocked = self.forced or self.discrete
+        self.delayed = bool(source.delays)
         self.extinct_below = thresholds_by_state(source.extinct_below, source.states)
         self.has_events = bool(source.events or self.extinct_below.any())
         self.states_jump = self.has_events or self.discrete
         self.shapes = dict(source.shapes)
         self.source = self._frozen(source)
-        function = self._traced(as_written(self.source.field), "The model's function")
+        function = self._traced(self._without_delays, "The model's function")
         self.next_state = function if self.discrete else None
         self.rate = self._traced(self._change_in_a_step, "The model's function") if self.discrete else function
         self.events = tuple(self._traced_event(event, number) for number, event in enumerate(self.source.events))
+        self.delayed_rate = self._traced_with_past() if self.delayed else None
+        self.delays = self.of_parameters(self._delays, "`delays`") if self.delayed else None
+        self.history = self._traced_history() if source.history else None
+        self.noise = self._traced(as_written(self.source.noise), "`noise`") if self.source.noise else None
         self.observe = self._traced(self._observe, "An observable")
         self.period = self.of_parameters(self._period, "The period")
         self.reads_time_in_steps = any(function.reads(0) for function in self.functions_in_steps())
@@ -161,6 +179,8 @@ class Equations:
         """
         digests = [self.rate.digest, self.observe.digest, self.period.digest]
         digests += [function.digest for function in self.event_functions()]
+        optional = {"rates": self.delayed_rate, "delays": self.delays, "history": self.history, "noise": self.noise}
+        digests += [each.digest and f"{name} {each.digest}" for name, each in optional.items() if each is not None]
         if None in digests:
             return None
         kinds = [self.positive, self.forced, self.discrete, *(event.guard is None for event in self.events)]
@@ -175,7 +195,8 @@ class Equations:
         time_and_state = ((), (len(self.states),))
         to_rates = functools.partial(per_state, self.states)
         of_states = Signature(time_and_state, self.shapes, to_rates, "The model's function")
-        field = frozen(source.field, of_states)
+        past = ((len(source.delays), len(self.states)),) if source.delays else ()
+        field = frozen(source.field, of_states._replace(trailing=past))
         events = tuple(frozen_event(event, number, of_states) for number, event in enumerate(source.events))
         observables = {
             name: frozen(function, Signature(time_and_state, self.shapes, _one_number, f"The observable {name!r}"))
@@ -185,7 +206,23 @@ class Equations:
             period: Any = frozen(source.period, Signature((), self.shapes, _one_number, "The period"))
         else:
             period = copy.copy(source.period)  # It may be an array, which the user could change later.
-        return source._replace(field=field, derived=derived, observables=observables, period=period, events=events)
+        source = source._replace(field=field, derived=derived, observables=observables, period=period, events=events)
+        return self._with_frozen_delays_and_noise(source)
+
+    def _with_frozen_delays_and_noise(self, source: Source) -> Source:
+        delays = list(source.delays)
+        for number, delay in enumerate(delays):
+            if callable(delay):
+                delays[number] = frozen(delay, Signature((), self.shapes, _one_number, f"`delays[{number}]`"))
+        to_states = functools.partial(_states_by_name_or_in_order, self.states)
+        of_time = Signature(((),), self.shapes, to_states, "`history`")
+        to_noise = functools.partial(noise_array, self.states)
+        of_states = Signature(((), (len(self.states),)), self.shapes, to_noise, "`noise`")
+        return source._replace(
+            delays=tuple(delays),
+            history=frozen(source.history, of_time) if source.history else None,
+            noise=frozen(source.noise, of_states) if source.noise else None,
+        )
 
     def _traced(self, function: Field, what: str) -> Traced:
         """Trace a function `(t, y, values)` as a function of the flat vector.
@@ -196,6 +233,26 @@ class Equations:
         shapes = [(), (len(self.states),), (self.layout.size,)]
         program = traced_program(lambda t, y, p: function(t, y, self._written_values(p)), shapes, what)
         return Traced.of(without_cancellation(program, [Dependence.TIME, Dependence.STATE, Dependence.NONE]))
+
+    def _without_delays(self, t: Any, y: Any, values: Values) -> jax.Array:
+        past = [jnp.stack([y] * len(self.source.delays))] if self.delayed else []
+        return as_written(self.source.field)(t, y, values, *past)
+
+    def _traced_with_past(self) -> Traced:
+        field = as_written(self.source.field)
+        shapes = [(), (len(self.states),), (self.layout.size,), (len(self.source.delays), len(self.states))]
+        program = traced_program(lambda t, y, p, past: field(t, y, self._written_values(p), past), shapes, "The rates")
+        dependence = [Dependence.TIME, Dependence.STATE, Dependence.NONE, Dependence.STATE]
+        return Traced.of(without_cancellation(program, dependence))
+
+    def _traced_history(self) -> Traced:
+        assert self.source.history is not None
+        history = as_written(self.source.history)
+        shapes = [(), (self.layout.size,)]
+        return Traced.of(traced_program(lambda t, p: history(t, self._written_values(p)), shapes, "`history`"))
+
+    def _delays(self, values: Values) -> jax.Array:
+        return delay_values(self.source.delays, values)
 
     def _change_in_a_step(self, t: Any, y: Any, values: Values) -> jax.Array:
         return as_written(self.source.field)(t, y, values) - y
@@ -242,6 +299,10 @@ def per_state(states: Sequence[str], result: Any) -> jax.Array:
     if jnp.iscomplexobj(array):
         raise InputTypeError("It returned complex numbers. Split the real and imaginary parts into two states.")
     return array.reshape(count).astype(float)
+
+
+def _states_by_name_or_in_order(states: tuple[str, ...], result: Any) -> jax.Array:
+    return per_state(states, in_state_order(result, states, "`history`"))
 
 
 def _real_array(result: Any) -> jax.Array:

@@ -119,7 +119,12 @@ def attributes(model: Model, verb: str, settings: Mapping[str, Any]) -> dict[str
     forcing = {} if model.period is None else {"forcing_period": model.period}
     texts = {name: json.dumps(record, default=_plain) for name, record in records.items()}
     about = {"format_version": FORMAT_VERSION, "verb": verb, "model": model.name, "domain": model.domain}
-    kinds = {"discrete": model.discrete, "has_events": equations_of(model).has_events}
+    kinds = {
+        "discrete": model.discrete,
+        "has_events": equations_of(model).has_events,
+        "has_delays": bool(model.delays),
+        "has_noise": model.noise is not None,
+    }
     return about | forcing | {name: 1 for name, holds in kinds.items() if holds} | texts
 
 

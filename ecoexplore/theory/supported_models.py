@@ -10,6 +10,7 @@ from ecoexplore.dynamics.accumulators import generic_arguments
 from ecoexplore.engine.jumps.guards import event_changes
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.equations import Equations
+from ecoexplore.model.refusals import DELAYS_ADVICE, DELAYS_WORDS, NOISE_ADVICE, NOISE_WORDS
 
 
 class Feature(NamedTuple):
@@ -53,12 +54,16 @@ EXTINCTION_THRESHOLD = Feature(
     (),
     "Use `sweep`, with `starts=` for several attractors, or leave out `extinct_below`.",
 )
+NOISE = Feature(NOISE_WORDS, (), NOISE_ADVICE)
+DELAYS = Feature(DELAYS_WORDS, (), DELAYS_ADVICE)
 
 
 def features_of(equations: Equations) -> list[Feature]:
     """Return all that sets a model apart from an ordinary differential equation."""
     has_set_times = any(event.times is not None for event in equations.events)
     holds = {
+        NOISE: equations.noise is not None,
+        DELAYS: equations.delayed,
         STATE_EVENTS: any(event.guard is not None for event in equations.events),
         EXTINCTION_THRESHOLD: equations.extinct_below.any(),
         SINGLE_EVENTS: has_set_times and not equations.forced,

@@ -17,6 +17,7 @@ from ecoexplore.engine import vector_field
 from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.execution.storage import journal
 from ecoexplore.execution.tiles import spread_runs
+from ecoexplore.model.equations import Equations
 from ecoexplore.model.interface import equations_of, initial_values
 from ecoexplore.results.grids import GridPlan, initial_conditions
 from ecoexplore.results.names import FORMAT_VERSION
@@ -95,6 +96,11 @@ def record_of(call: Call) -> dict[str, Any]:
         record["events"] = ["at" if event.times else "when" for event in equations.events]
         record["extinct_below"] = equations.extinct_below
         record["discrete"] = equations.discrete
+    if equations.delayed:
+        record["delays"] = len(equations.source.delays)
+        record["history"] = "a function" if equations.history else "constant"
+    if equations.noise is not None:
+        record["shape of the noise"] = equations.noise.shape
     if plan.joint_axes is not None:
         axes, along = plan.joint_axes
         record["dimensions"] = [axis.name for axis in axes]
@@ -231,7 +237,7 @@ def _changed_functions(plan: GridPlan, probes: KeptArrays) -> list[str]:
             wrong = ~np.isclose(new, old, rtol=AGREEMENT, atol=ABSOLUTE_AGREEMENT * typical, equal_nan=True)
             if wrong.any():
                 names = equations_of(plan.model).observables if name == "observables" else plan.model.states
-                is_named = wrong.ndim > 1 and not name.startswith("times")
+                is_named = wrong.ndim > 1 and not name.startswith(("times", "delays"))
                 which = f" for {', '.join(np.array(names)[wrong.any(axis=0)][:SHOWN_NAMES])}" if is_named else ""
                 found.append(f"the model's {name}{which}: other values than when the store was made")
     return found
@@ -246,9 +252,28 @@ def _function_values(plan: GridPlan, t: np.ndarray, y: np.ndarray, p: np.ndarray
             of_events[f"times of event {number}"] = batched(equations, ("times", number), event.times)(p)
         elif event.guard:
             of_events[f"condition of event {number}"] = batched(equations, ("guard", number), event.guard)(t, y, p)
-    return of_events | {
-        "equations": vector_field.rates(equations, y, p, t),
-        "observables": vector_field.observed(equations, y, p, t),
-        "forcing period": vector_field.declared_periods(equations, p),
-        "initial values": initial_conditions(plan.model, p),
-    }
+    return (
+        of_events
+        | _delay_and_noise_values(equations, t, y, p)
+        | {
+            "equations": vector_field.rates(equations, y, p, t),
+            "observables": vector_field.observed(equations, y, p, t),
+            "forcing period": vector_field.declared_periods(equations, p),
+            "initial values": initial_conditions(plan.model, p),
+        }
+    )
+
+
+def _delay_and_noise_values(equations: Equations, t: np.ndarray, y: np.ndarray, p: np.ndarray) -> dict[str, np.ndarray]:
+    values = {}
+    if equations.delayed_rate is not None and equations.delays is not None:
+        # Each probe's past is the states of the probes before it.
+        past = np.stack([np.roll(y, shift + 1, axis=0) for shift in range(len(equations.source.delays))], axis=1)
+        values["delayed equations"] = batched(equations, "delayed rate", equations.delayed_rate)(t, y, p, past)
+        values["delays"] = batched(equations, "delays", equations.delays)(p)
+    if equations.history is not None:
+        values["history"] = batched(equations, "history", equations.history)(-t, p)
+    if equations.noise is not None:
+        noise = batched(equations, "noise", equations.noise)(t, y, p).reshape(*y.shape, -1)
+        values["noise"] = noise @ np.sqrt(np.arange(1.0, noise.shape[-1] + 1))  # Each source has its own weight.
+    return values

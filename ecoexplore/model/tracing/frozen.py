@@ -43,6 +43,7 @@ class Signature(NamedTuple):
     parameters: Mapping[str, Shape]
     to_array: Callable[[Any], jax.Array]  # checks the result; it must pickle
     what: str  # the subject of a message about the function
+    trailing: tuple[Shape, ...] = ()  # the shape of `past`, which follows `p` in the rates of a model with delays
 
 
 class _Record(NamedTuple):
@@ -56,7 +57,7 @@ class _Record(NamedTuple):
 
 
 class FrozenFunction:
-    """A function `(t, y, p)` or `(p)` that was traced once. It computes in the caller's precision.
+    """A function `(t, y, p)`, `(t, y, p, past)`, `(t, p)` or `(p)`, traced once. It computes in the caller's precision.
 
     The user's own function, `source`, runs again only where the trace cannot be used: for arguments of other shapes,
     and for an opaque operation in float32 or in another process. It is first checked to give the same trace as before.
@@ -99,10 +100,12 @@ class FrozenFunction:
     @functools.cached_property
     def _accurate_program(self) -> Program:
         leading = [Dependence.TIME, Dependence.STATE][: len(self.signature.leading)]
-        return without_cancellation(self.program, [*leading, *[Dependence.NONE] * len(self.signature.parameters)])
+        constant = [Dependence.NONE] * len(self.signature.parameters)
+        trailing = [Dependence.STATE] * len(self.signature.trailing)
+        return without_cancellation(self.program, [*leading, *constant, *trailing])
 
     def evaluate(self, program: Program, arguments: Sequence[Any]) -> jax.Array:
-        """Evaluate one form of the function's program on `(t, y, p)` or `(p)`."""
+        """Evaluate one form of the function's program on the arguments that the user's function takes."""
         operands = self._operands(arguments, jnp)
         if operands is None:
             return jnp.asarray(self.unchanged_source("for arguments of other shapes")(*arguments))
@@ -112,11 +115,13 @@ class FrozenFunction:
 
     def _operands(self, arguments: Sequence[Any], xp: Any) -> list[Any] | None:
         """Return the program's arguments as arrays of that library, or None if one has another shape than it had."""
-        *leading, values = arguments
+        after_p = len(arguments) - len(self.signature.trailing)
+        *leading, values = arguments[:after_p]
         names = list(self.signature.parameters)
+        arrays = dict(enumerate(leading)) | dict(enumerate(arguments[after_p:], len(leading) + len(names)))
         operands: list[Any] = [None] * self.program.arity
         for position in sorted(self._used):
-            given = leading[position] if position < len(leading) else values[names[position - len(leading)]]
+            given = arrays[position] if position in arrays else values[names[position - len(leading)]]
             operands[position] = xp.asarray(given, float)
         fits = all(operands[position].shape == self.program.types[position].shape for position in self._used)
         return operands if fits else None
@@ -155,7 +160,7 @@ def frozen(function: Callable[..., Any], signature: Signature) -> FrozenFunction
         return FrozenFunction(function, signature)
     before = function.signature
     same_shapes = all(before.parameters[name] == signature.parameters.get(name) for name in function.parameters_read)
-    if same_shapes and before.leading == signature.leading:
+    if same_shapes and before.leading == signature.leading and before.trailing == signature.trailing:
         return function
     return FrozenFunction(function.unchanged_source("for arguments of other shapes"), signature)
 
@@ -170,9 +175,11 @@ def _traced(source: Callable[..., Any], signature: Signature) -> Program:
     count = len(signature.leading)
 
     def flat(*arguments: Any) -> jax.Array:
-        return signature.to_array(source(*arguments[:count], Values(zip(signature.parameters, arguments[count:]))))
+        values = Values(zip(signature.parameters, arguments[count:]))
+        return signature.to_array(source(*arguments[:count], values, *arguments[count + len(values) :]))
 
-    return checked_program(flat, [*signature.leading, *signature.parameters.values()], signature.what)
+    shapes = [*signature.leading, *signature.parameters.values(), *signature.trailing]
+    return checked_program(flat, shapes, signature.what)
 
 
 def _changed(signature: Signature, purpose: str) -> InputValueError:

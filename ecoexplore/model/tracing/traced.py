@@ -131,7 +131,10 @@ def _trace(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], what
         elif "setting an array element" in text:
             text = "it writes into a `numpy` array. Build the result with jnp.array([...]) from `jax.numpy`."
         elif "positional argument" in text:
-            text += ". Equations and observables take (t, y, p); `initial`, a period or a derived parameter takes (p)."
+            text += (
+                ". Equations and observables take (t, y, p); `initial`, a period or a derived parameter takes (p). "
+                "With `delays`, the equations take (t, y, p, past) and `history` takes (t, p)."
+            )
         raise (InputTypeError if isinstance(error, TypeError) else InputValueError)(f"{what} failed: {text}") from error
 
 
