@@ -116,6 +116,7 @@ class Equations:
         self.period = self.of_parameters(self._period, "The period")
         self.reads_time_in_steps = any(function.reads(0) for function in self.functions_in_steps())
         self.time_dependent = self.rate.reads(0) or any(event.reads_time for event in self.events)
+        self.time_dependent |= self.delayed_rate is not None and self.delayed_rate.reads(0)
         self.compiled: dict[Any, Any] = {}
         self.lock = threading.RLock()
 
