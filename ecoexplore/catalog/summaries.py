@@ -32,13 +32,14 @@ class ModelSummary(NamedTuple):
     discrete: bool
     events: list[str]  # when each happens, in words
     extinct_below: dict[str, float]  # for the states that have a threshold
+    delays_and_noise: dict[str, str]  # words on them, under titles such as "Delays"
     citation: str
     notes: list[str]
 
     @classmethod
     def of(cls, model: "Model") -> "ModelSummary":
         """Return the summary of any model."""
-        from ecoexplore.model.display import event_timings, extinction_thresholds
+        from ecoexplore.model.display import delay_and_noise_facts, event_timings, extinction_thresholds
         from ecoexplore.model.interface import parameter_entries
 
         return cls(
@@ -54,6 +55,7 @@ class ModelSummary(NamedTuple):
             discrete=model.discrete,
             events=event_timings(model),
             extinct_below=extinction_thresholds(model),
+            delays_and_noise=delay_and_noise_facts(model),
             citation=model.citation,
             notes=list(model.notes),
         )

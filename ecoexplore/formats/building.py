@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from ecoexplore.errors import InputError, InputValueError
+from ecoexplore.formats.delays import check_delays
 from ecoexplore.formats.events.schedule import FileEvent, set_events_and_period
 from ecoexplore.formats.formulas.definitions import Definitions
 from ecoexplore.formats.formulas.equation_kinds import check_instants
@@ -13,6 +14,7 @@ from ecoexplore.formats.formulas.resolving import Resolver
 from ecoexplore.formats.inference.positivity import stays_positive
 from ecoexplore.formats.sources import Span
 from ecoexplore.model.definition import Model, checked_range
+from ecoexplore.model.expressions.delays import reading_history
 from ecoexplore.model.expressions.evaluation import evaluate
 from ecoexplore.model.expressions.system import System
 from ecoexplore.model.expressions.tree import Node, varies, walk
@@ -28,6 +30,7 @@ def build_model(resolver: Resolver, system: System, events: Sequence[FileEvent] 
     at the initial condition only gives a warning.
     """
     definitions = resolver.definitions
+    check_delays(resolver, system)
     start = system.start()
     states = [each for each in definitions.of_kind("state") if each.name in system.rates]
     for each in states:
@@ -52,7 +55,8 @@ def build_model(resolver: Resolver, system: System, events: Sequence[FileEvent] 
 
 
 def values_at_start(system: System, trees: list[Node]) -> list[float]:
-    """Return the values of the trees at time 0 and the initial condition."""
+    """Return the values of the trees at time 0 and the initial condition. A delayed state reads the history."""
+    trees = reading_history(trees, system.history)
     return [float(value) for value in evaluate(trees, 0.0, system.start(), system.values())]
 
 

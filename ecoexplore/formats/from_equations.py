@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.formats.events.lines import EVENT_START, event_of_line
 from ecoexplore.formats.formulas.difference_equations import next_value
-from ecoexplore.formats.formulas.equation_kinds import ALGEBRAIC, DERIVATIVE, is_definition, refusal
-from ecoexplore.formats.formulas.grammar import KEYWORDS, TYPOGRAPHY
+from ecoexplore.formats.formulas.equation_kinds import ALGEBRAIC, is_definition, refusal
+from ecoexplore.formats.formulas.grammar import KEYWORDS, NAME, TYPOGRAPHY
 from ecoexplore.formats.items import Item, with_strings
 from ecoexplore.formats.maps import as_map
+from ecoexplore.formats.noise import as_rates, differential_state, left_state
 from ecoexplore.formats.sources import Span, joined, typed
 from ecoexplore.formats.tables import TEXT, check_kinds, model_from_tables
 from ecoexplore.model.definition import Model
@@ -24,13 +25,18 @@ from ecoexplore.options import Ranges
 
 # The = of a definition, as opposed to those of <=, >=, == and !=.
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
+# The two ends of a line of the history, such as `x(t) = 1 for t <= 0` or `x(t) = 1, t ∈ [-tau, 0]`.
+_AT_TIME = re.compile(rf"({NAME})\s*\(\s*t\s*\)")
+_BEFORE_START = re.compile(
+    r"(?:,|\bfor\b)\s*(?:(?:-[^,<≤]{1,40}(?:<=?|≤)\s*)?t\s*(?:<=?|≤)\s*0|t\s*(?:in|∈)\s*[(\[][^,]{1,40},\s*0\s*[)\]])\s*$"
+)
 
 
 def from_equations(
     equations: str | Sequence[str] | Mapping[str, str],
     *,
     parameters: Mapping[str, ArrayLike | str] | None = None,
-    initial: Mapping[str, float | str] | Sequence[float | str] | np.ndarray,
+    initial: Mapping[str, float | str] | Sequence[float | str] | np.ndarray | None = None,
     expressions: Mapping[str, str] | None = None,
     observables: Mapping[str, str] | None = None,
     tables: Mapping[str, Mapping[str, ArrayLike | str]] | None = None,
@@ -46,6 +52,8 @@ def from_equations(
     events: Sequence[str | Mapping[str, Any] | Event] = (),
     extinct_below: float | Mapping[str, float] | None = None,
     discrete: bool | None = None,
+    history: Mapping[str, float | str] | None = None,
+    noise: Mapping[str, float | str | Mapping[str, float | str]] | None = None,
 ) -> Model:
     r"""Build a model from equations that are written as text.
 
@@ -57,11 +65,12 @@ def from_equations(
         equations: Lines such as `dx/dt = ...` or `x' = ...`, in one string or in a list, or a dict from each state to
             its rate. Lines such as `eaten = ...` and `f(x) = ...` define named expressions and functions. A map
             has lines such as `x(t+1) = ...`, `x[n+1] = ...` or `x_{t+1} = ...`. An event is a line such as
-            `when N > K: N = N/2`, `at 5, 8: N = N + 1` or `at 0.5 every T: S = S/2, R = R + S/2`.
+            `when N > K: N = N/2`, `at 5, 8: N = N + 1` or `at 0.5 every T: S = S/2, R = R + S/2`. A delay is
+            written `x(t - tau)`, and an equation of Itô `dx = r*x dt + sigma*x dW`.
         parameters: The value of each parameter by name, as a number or an array. A formula of other parameters makes a
             derived parameter, which follows them when they change.
         initial: The initial value of each state, by name or in the order of the equations. Each is a number, or a
-            formula of parameters and other initial values.
+            formula of parameters and other initial values. A state that has a history needs none.
         expressions: Further named formulas, and functions under keys such as "f(x)".
         observables: The formulas to measure on every attractor, by name.
         tables: Data that formulas call as functions, as in `contact(t)`, by name. Each is a dict of increasing `times`
@@ -83,13 +92,17 @@ def from_equations(
             new values of one event are formulas of the states before its jump.
         extinct_below: The size below which a state becomes 0, as one number or a dict by state. See `Model`.
         discrete: Whether the equations give the states one step later. By default their left sides tell.
+        history: The states before the start of a model with delays, by name, as numbers or as formulas of `t` and the
+            parameters. A line `x(t) = ... for t <= 0` does the same. By default they equal their initial values.
+        noise: The noise of equations that are written without it, by state. A formula multiplies a Wiener increment of
+            the state's own. A dict such as `{"W1": "a*x", "W2": "b"}` names processes that states can share.
 
     Returns:
         The model, with its states in the order of their equations.
 
     Raises:
         InputValueError: If a formula has a mistake, or if an equation is of a kind that cannot be run, such as one
-            with a delay or noise. The message gives the place and a hint.
+            with a delay that varies. The message gives the place and a hint.
         InputTypeError: If an argument is of the wrong type.
 
     Examples:
@@ -105,13 +118,16 @@ def from_equations(
         >>> model.states, model.domain
         (('S', 'I'), 'positive')
     """
-    rates, others, event_lines = _split_equations(equations)
-    states = [_state_name(item) for item in rates]
     parameters = by_name(parameters, "`parameters`", single=True)
+    declared = {name for table in (parameters, expressions) if isinstance(table, Mapping) for name in table}
+    started = list(initial) if isinstance(initial, Mapping) else []
+    lines = _split_equations(equations, declared, started)
+    others = lines["expressions"]
+    states = [_state_name(item, declared, started) for item in lines["equations"]]
     if isinstance(parameters, Mapping):
         parameters = first_parameter_values(parameters, states)
     entries = {
-        "equations": rates,
+        "equations": lines["equations"],
         "parameters": _items("parameters", parameters),
         "expressions": others + _items("expressions", expressions),
         "observables": _items("observables", observables),
@@ -120,15 +136,17 @@ def from_equations(
         "symbols": _items("symbols", symbols),
         "ranges": _items("ranges", ranges),
         "plane": _items("plane", plane),
-        "events": event_lines + _event_items(events),
+        "events": lines["events"] + _event_items(events),
+        "history": lines["history"] + _items("history", history),
+        "noise": _noise_items(noise),
     }
     settings: dict[str, Any] = {"domain": domain, "period": period, "citation": citation, "notes": notes}
     settings |= {"extinct_below": extinct_below, "discrete": discrete}
     given = {key: _item(f"`{key}`", key, value) for key, value in settings.items() if value is not None}
-    initial_values = _labelled_initial_values(initial, states)
+    initial_values = {} if initial is None else _labelled_initial_values(initial, states)
     if not isinstance(initial_values, Mapping):
         # An equation of another kind would otherwise be reported as a surplus initial value.
-        check_kinds(as_map(entries, given.get("discrete"), TEXT.key)[0])
+        check_kinds(as_map(as_rates(entries, TEXT.key)[0], given.get("discrete"), TEXT.key)[0])
         initial_values = _initial_values_by_position(initial_values, states)
     entries["states"] = _items("initial", initial_values)
     model = model_from_tables("`equations`", str(name), entries, list(given.values()))
@@ -158,6 +176,17 @@ def _items(argument: str, table: Any) -> list[Item]:
     return [_item(f"{argument}[{key!r}]", key, value) for key, value in (table or {}).items()]
 
 
+def _noise_items(noise: Any) -> list[Item]:
+    """Return the entries of the argument `noise`, each of which may be a dict of formulas."""
+    return [
+        Item(
+            name,
+            with_strings(value, functools.partial(typed, name.source.name)) if isinstance(value, Mapping) else value,
+        )
+        for name, value in _items("noise", noise)
+    ]
+
+
 def _event_items(events: Any) -> list[Item]:
     """Return the entries of the argument `events`."""
     events = [events] if isinstance(events, str | Mapping | Event) else () if events is None else events
@@ -173,11 +202,10 @@ def _event_items(events: Any) -> list[Item]:
     return items
 
 
-def _state_name(rate: Item) -> str:
+def _state_name(rate: Item, declared: Collection[str], started: Collection[str]) -> str:
     if step := next_value(rate.name):
         return step.state.text.strip("`")
-    match = DERIVATIVE.fullmatch(rate.name.text.translate(TYPOGRAPHY))
-    return match[1] or match[2] if match else rate.name.text.strip("`")
+    return left_state(differential_state(rate, declared.__contains__, started) or rate.name)
 
 
 def _labelled_initial_values(initial: Any, states: list[str]) -> Any:
@@ -199,28 +227,37 @@ def _initial_values_by_position(initial: Any, states: list[str]) -> Any:
     return dict(zip(states, values))
 
 
-def _split_equations(equations: Any) -> tuple[list[Item], list[Item], list[Item]]:
-    """Return the equations of the states, the definitions of expressions and functions, and the events."""
+def _split_equations(equations: Any, declared: Collection[str], started: Collection[str]) -> dict[str, list[Item]]:
+    """Sort the lines into the tables "equations", "expressions", "events" and "history".
+
+    `declared` holds the names that other arguments define, and `started` those that have initial values.
+    """
+    tables: dict[str, list[Item]] = {"equations": [], "expressions": [], "events": [], "history": []}
     if isinstance(equations, Mapping):
-        return _items("equations", equations), [], []
+        return tables | {"equations": _items("equations", equations)}
     lines = [equations] if isinstance(equations, str) else equations
     if not isinstance(lines, Sequence) or not all(isinstance(line, str) for line in lines):
         raise InputTypeError(f"`equations` must be a string, a list of strings or a dict, not {equations!r:.60}.")
-    rates: list[Item] = []
-    others: list[Item] = []
-    events: list[Item] = []
+    definitions = []
     for statement in _statements(typed("equations", "\n".join(lines))):
         if EVENT_START.match(statement.text):
-            events.append(event_of_line(statement))
+            tables["events"].append(event_of_line(statement))
             continue
         equals = _EQUALS.search(statement.text)
         if not equals:
             raise statement.mistake("This is not an equation. Write it as in dx/dt = r*x, or x' = r*x.")
-        left = statement[: equals.start()].strip()
-        right = statement[equals.end() :]
+        definitions.append(Item(statement[: equals.start()].strip(), statement[equals.end() :]))
+    defined = {*declared, *(left.text for left, _ in definitions)}
+    for item in definitions:
+        left, right = item
+        state = _AT_TIME.fullmatch(left.text)
+        if state and (condition := _BEFORE_START.search(right.text.translate(TYPOGRAPHY))):
+            tables["history"].append(Item(left.group(state, 1), right[: condition.start()]))
+            continue
         is_rate = re.search(r"'|/\s*dt", left.text.translate(TYPOGRAPHY)) or next_value(left)
-        (rates if is_rate else others).append(Item(left, right))
-    return rates, others, events
+        is_stochastic = differential_state(item, defined.__contains__, started)
+        tables["equations" if is_rate or is_stochastic else "expressions"].append(item)
+    return tables
 
 
 def _is_constraint(line: str, before: str) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ecoexplore.formats.formulas.definitions import Definitions, Formula
 from ecoexplore.formats.sources import Span
+from ecoexplore.model.names import unknown_name
 
 
 class Item(NamedTuple):
@@ -48,6 +49,24 @@ def formula_of(definitions: Definitions, item: Item) -> Formula:
     if array.shape:
         raise item.name.mistake(f"{item.name.text!r} must be one number or a formula in quotes, not a list.")
     return Formula.of(float(array), item.name)
+
+
+def state_name(definitions: Definitions, place: Span, advice: str = "") -> str:
+    """Return the name of the state that the text of `place` spells. `advice` is for a name of another kind."""
+    definition = definitions.find(place.text)
+    if definition is None:
+        states = [each.name for each in definitions.of_kind("state")]
+        raise place.mistake(str(unknown_name(place.text, states, "state")))
+    if definition.kind != "state":
+        raise place.mistake(f"{place.text!r} is not a state. {advice}".rstrip())
+    return definition.name
+
+
+def with_formula(value: object, rewrite: Callable[[Span], Span]) -> object:
+    """Return an entry with its formula rewritten, whether it is in the short or the long form."""
+    if isinstance(value, Mapping) and "formula" in value:
+        return {**value, "formula": with_formula(value["formula"], rewrite)}
+    return rewrite(value) if isinstance(value, Span) else value
 
 
 def with_strings(value: Any, convert: Callable[[Any], Any]) -> Any:

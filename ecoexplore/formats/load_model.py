@@ -46,7 +46,7 @@ def load_model(
 
     Raises:
         InputValueError: If there is no such model or file, if the file has a mistake, or if it uses something that
-            cannot be run, such as a delay, noise or an algebraic rule.
+            cannot be run, such as a delay that varies or an algebraic rule.
         InputTypeError: If `source` is neither a string nor a path, or if `period` is of the wrong type.
 
     Examples:

@@ -8,7 +8,7 @@ import numpy as np
 from ecoexplore.formats.formulas.difference_equations import next_value, next_value_name, without_steps
 from ecoexplore.formats.formulas.equation_kinds import DERIVATIVE
 from ecoexplore.formats.formulas.grammar import TYPOGRAPHY
-from ecoexplore.formats.items import Item
+from ecoexplore.formats.items import Item, with_formula
 from ecoexplore.formats.sources import Span
 
 Tables = Mapping[str, list[Item]]
@@ -46,18 +46,11 @@ def as_map(tables: Tables, discrete: Item | None, key: Callable[[str], str]) -> 
 
     result = {**tables, "equations": plain}
     for table in ("equations", "expressions", "observables"):
-        result[table] = [Item(name, _with_formula(value, rewritten)) for name, value in result.get(table, [])]
+        result[table] = [Item(name, with_formula(value, rewritten)) for name, value in result.get(table, [])]
     for name, (place, value) in zip(states, result["equations"]):
         if next_value_name(name) in read_next and next_value_name(name) not in defined:
             result["expressions"].append(Item(place.reworded(f"`{next_value_name(name)}`"), value))
     return result, {"t", *(step.letter for step in steps if step)}
-
-
-def _with_formula(value: object, rewrite: Callable[[Span], Span]) -> object:
-    """Return an entry with its formula rewritten, whether it is in the short or the long form."""
-    if isinstance(value, Mapping) and "formula" in value:
-        return {**value, "formula": _with_formula(value["formula"], rewrite)}
-    return rewrite(value) if isinstance(value, Span) else value
 
 
 def _plain_left(left: Span, is_stated: bool) -> Span:

@@ -27,7 +27,7 @@ def save_model(model: Model, path: FilePath) -> None:
     Raises:
         InputValueError: If the path has another suffix or cannot be written, or if the model uses a JAX operation that
             has no formula, such as `sort`. A table of data, or `jnp.interp`, can be written only to TOML, and so can
-            an extinction threshold.
+            an extinction threshold, or a history that is longer than XPPAUT takes.
         InputTypeError: If `model` is not a Model, or if `path` is neither a string nor a path.
 
     Examples:

@@ -8,14 +8,16 @@ from typing import Any
 
 from ecoexplore.formats.building import build_model, set_domain, set_ranges, set_symbols
 from ecoexplore.formats.data_tables import add_data_tables
+from ecoexplore.formats.delays import DELAY_MACRO, set_history, unmeasurable
 from ecoexplore.formats.events.written import read_events, set_thresholds
-from ecoexplore.formats.formulas.definitions import Definitions, Language
+from ecoexplore.formats.formulas.definitions import Definitions, Formula, Language
 from ecoexplore.formats.formulas.equation_kinds import DERIVATIVE, SIGNATURE, Statement, refuse_other_kinds
 from ecoexplore.formats.formulas.functions import CONSTANTS, FUNCTIONS
 from ecoexplore.formats.formulas.grammar import DECIMAL_COMMA, NUMBER, TYPOGRAPHY, parse
 from ecoexplore.formats.formulas.resolving import Resolver
-from ecoexplore.formats.items import Item, formula_of, numbers_of, text_of
+from ecoexplore.formats.items import Item, formula_of, numbers_of, state_name, text_of
 from ecoexplore.formats.maps import as_map
+from ecoexplore.formats.noise import as_rates, set_noise
 from ecoexplore.formats.sources import Span
 from ecoexplore.model.definition import Model
 from ecoexplore.model.expressions.tree import TIME, number, varies
@@ -35,6 +37,8 @@ TABLES = (
     "parameters",
     "expressions",
     "observables",
+    "history",
+    "noise",
     "tables",
     "plane",
     "ranges",
@@ -56,10 +60,13 @@ def model_from_tables(origin: str, name: str, tables: Mapping[str, list[Item]], 
         settings: The entries whose keys are among the `SETTINGS` and `JUMP_SETTINGS`.
     """
     jumps = {item.name.text: item for item in settings if item.name.text in JUMP_SETTINGS}
+    tables, differentials = as_rates(tables, TEXT.key)
     tables, indices = as_map(tables, jumps.get("discrete"), TEXT.key)
     check_kinds(tables)
-    language = TEXT._replace(constants={**TEXT.constants, **dict.fromkeys(indices, TIME)})
+    language = TEXT._replace(constants={**TEXT.constants, **dict.fromkeys(indices, TIME), **differentials.leaves})
     definitions = Definitions(language, origin, name=name, discrete=bool(indices))
+    kinds = {"a map": indices, "events": tables.get("events"), "`extinct_below`": jumps.get("extinct_below")}
+    definitions.jumps = next((kind for kind, is_there in kinds.items() if is_there), "")
     ranges = [(item.name, item.value) for item in tables.get("ranges", [])]
     for item in tables.get("equations", []):
         definitions.add("state", _state_name(item.name), formula_of(definitions, item))
@@ -68,8 +75,11 @@ def model_from_tables(origin: str, name: str, tables: Mapping[str, list[Item]], 
     for item in tables.get("expressions", []):
         _add_expression(definitions, _take_details(definitions, item, "formula"))
     add_data_tables(definitions, tables.get("tables", []))
+    if "delay" not in {each.name for each in definitions.of_kind("state", "expression")}:
+        definitions.macros.setdefault("delay", DELAY_MACRO)
     for item in tables.get("states", []):
         _add_initial_value(definitions, _take_details(definitions, item, "initial", ranges))
+    history = _history_formulas(definitions, tables.get("history", []))
     for item in tables.get("observables", []):
         definitions.observables[item.name.text] = formula_of(definitions, _take_details(definitions, item, "formula"))
     definitions.descriptions.update({item.name.text: text_of(item) for item in tables.get("descriptions", [])})
@@ -86,6 +96,9 @@ def model_from_tables(origin: str, name: str, tables: Mapping[str, list[Item]], 
             raise each.place.mistake(
                 f"The parameter {each.name!r} depends on a state or the time. Move it to the expressions."
             )
+    set_noise(resolver, differentials, tables.get("noise", []))
+    set_history(resolver, history)
+    _check_observables(resolver)
     if "extinct_below" in jumps:
         set_thresholds(resolver, jumps["extinct_below"])
     elif misplaced := definitions.find("extinct_below"):
@@ -93,6 +106,25 @@ def model_from_tables(origin: str, name: str, tables: Mapping[str, list[Item]], 
             "This only defines a name. To set a threshold, give `extinct_below` as a setting of the model."
         )
     return build_model(resolver, system, read_events(resolver, tables.get("events", [])))
+
+
+def _history_formulas(definitions: Definitions, items: list[Item]) -> dict[str, Formula]:
+    """Return the formulas of the history by state. A state with no initial value starts where its history ends."""
+    formulas = {}
+    for item in items:
+        name = state_name(definitions, item.name)
+        if name in formulas:
+            raise item.name.mistake(f"The history of {name!r} is defined twice.")
+        formulas[name] = formula_of(definitions, item)
+        definitions.initial.setdefault(TEXT.key(name), formulas[name])
+    return formulas
+
+
+def _check_observables(resolver: Resolver) -> None:
+    for name, tree in resolver.system.observables.items():
+        if feature := unmeasurable(tree):
+            advice = "An observable is a formula of the present states."
+            raise resolver.definitions.observables[name].span.unsupported(f"{feature} in an observable", advice=advice)
 
 
 def _symbols(tables: Mapping[str, list[Item]]) -> list[tuple[Span, Any]]:
@@ -106,9 +138,9 @@ def _symbols(tables: Mapping[str, list[Item]]) -> list[tuple[Span, Any]]:
 
 
 def check_kinds(tables: Mapping[str, list[Item]]) -> None:
-    """Refuse equations that are not ordinary differential equations."""
+    """Refuse equations of a kind that cannot be run, or in a notation that cannot be read."""
     statements = []
-    for table in ("equations", "expressions", "observables", "parameters", "states"):
+    for table in ("equations", "expressions", "observables", "parameters", "states", "history", "noise"):
         for name, value in tables.get(table, []):
             main = value
             if isinstance(value, Mapping):  # This is the long form, with a description or a range.
@@ -120,7 +152,7 @@ def check_kinds(tables: Mapping[str, list[Item]]) -> None:
                 statements.append(Statement.of_formula(formula))
     started = [item.name.text for item in tables.get("states", [])]
     declared = [item.name.text for table in ("parameters", "tables") for item in tables.get(table, [])]
-    refuse_other_kinds(statements, started, declared, TEXT.key)
+    refuse_other_kinds(statements, started, [*declared, "delay"], TEXT.key)
 
 
 def apply_setting(definitions: Definitions, item: Item) -> None:

@@ -438,7 +438,10 @@ class Model:
             for name, value in self.parameters.items()
         )
         starts = ", ".join(f"{name}={value:g}" for name, value in zip(self.states, self.initial))
-        return f"<Model {self.name}: states {starts}; parameters {values or 'none'}>"
+        lengths = [f"{delay:g}" if isinstance(delay, float) else delay for delay in self.delays]
+        delays = ", ".join(length if isinstance(length, str) else "<function>" for length in lengths)
+        kind = f"; delays {delays}" if delays else "; with noise" if self.noise else ""
+        return f"<Model {self.name}: states {starts}; parameters {values or 'none'}{kind}>"
 
     def _repr_html_(self) -> str:
         return model_html(self)

@@ -1,9 +1,10 @@
-"""Describe a model's jumps in words, and show the model as an HTML table in a notebook."""
+"""Describe a model's jumps, delays and noise in words, and show the model as an HTML table in a notebook."""
 
 import contextlib
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from ecoexplore.model.events import thresholds_by_state
@@ -48,10 +49,63 @@ def extinction_thresholds(model: "Model") -> dict[str, float]:
     return {name: float(value) for name, value in zip(model.states, thresholds) if value}
 
 
+def delay_and_noise_facts(model: "Model") -> dict[str, str]:
+    """Return words on the model's "Delays" and "History", or on its "Noise", under those titles."""
+    from ecoexplore.model.interface import equations_of, parameter_vector
+
+    equations = equations_of(model)
+    if equations.noise is not None:
+        _, *sources = equations.noise.shape
+        if not sources:
+            return {"Noise": "Itô, with an independent Wiener process for each state that has noise"}
+        return {"Noise": f"Itô, with {sources[0]} Wiener process{'es' * (sources[0] > 1)} that the states may share"}
+    if equations.delays is None:
+        return {}
+    with jax.enable_x64(True):
+        lengths = np.asarray(equations.delays(parameter_vector(model)))
+    words = [
+        f"{delay} = {length:g}" if isinstance(delay, str) else f"{length:g}" + " (a formula)" * callable(delay)
+        for delay, length in zip(model.delays, lengths)
+    ]
+    history = "a function of the time and the parameters" if model.history else "constant, at the initial values"
+    return {"Delays": ", ".join(words), "History": history}
+
+
+def sum_of_terms(terms: list[str]) -> str:
+    """Return printed terms as a sum, in which one that starts with a minus sign is subtracted."""
+    return terms[0] + "".join(f" - {term[1:].lstrip()}" if term[0] == "-" else f" + {term}" for term in terms[1:])
+
+
+def _delay_and_noise_formulas(model: "Model") -> list[tuple[str, list[str]]]:
+    """Return the equations of a model with delays or noise, and its history."""
+    from ecoexplore.model.display_formulas import displayed_equations, displayed_history
+    from ecoexplore.model.expressions.system import system_of
+
+    system = system_of(model)
+    formulas = []
+    for name, rate, noise in displayed_equations(system):
+        factors = [("t", rate), *noise.items()]
+        terms = [f"({each}) d{over}" if each.is_Add else f"{each} d{over}" for over, each in factors]
+        formulas.append(f"d{name} = {sum_of_terms(terms)}" if system.noise else f"d{name}/dt = {rate}")
+    history = [f"{name}(t) = {formula}" for name, formula in displayed_history(system).items()]
+    return [("", [formula]) for formula in formulas] + ([("Before the start:", history)] if history else [])
+
+
+def _delay_and_noise_lines(model: "Model") -> list[tuple[str, list[str]]]:
+    """Return the lines on delays or noise. A large model, or one with no formulas, gets only words."""
+    lines: list[tuple[str, list[str]]] = [
+        (f"{title}: {words}", []) for title, words in delay_and_noise_facts(model).items()
+    ]
+    if lines and len(model.states) <= MAX_STATES_WITH_FORMULAS:
+        with contextlib.suppress(ValueError):
+            lines += _delay_and_noise_formulas(model)
+    return lines
+
+
 def _formulas(model: "Model") -> list[tuple[str, list[str]]]:
     """Return words and the formulas that follow them, for a map's equations or for each event."""
-    from ecoexplore.model.display_formulas import as_sympy
     from ecoexplore.model.expressions.system import system_of
+    from ecoexplore.model.expressions.to_sympy import as_sympy
 
     system = system_of(model)
     if model.discrete:
@@ -94,7 +148,7 @@ def model_html(model: "Model") -> str:
         for name, (low, high, scale) in model.ranges.items()
     }
     template = jinja2.Template(markup, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    jumps = _jump_lines(model)
+    lines = _jump_lines(model) + _delay_and_noise_lines(model)
     return template.render(
-        model=model, jumps=jumps, groups=groups, descriptions=model.descriptions, ranges=ranges, limit=MAX_ROWS
+        model=model, lines=lines, groups=groups, descriptions=model.descriptions, ranges=ranges, limit=MAX_ROWS
     )

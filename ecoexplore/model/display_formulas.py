@@ -1,16 +1,31 @@
-"""Convert the formulas of events to SymPy, for the notebook's display and for the report."""
+"""Convert the formulas of a model with delays or noise to SymPy, for the notebook's display and for the report."""
 
-import dataclasses
+from typing import NamedTuple
 
 import sympy
 
 from ecoexplore.model.expressions.system import System
-from ecoexplore.model.expressions.to_sympy import symbolic_form
-from ecoexplore.model.expressions.tree import Node
+from ecoexplore.model.expressions.to_sympy import as_sympy
 
 
-def as_sympy(system: System, trees: list[Node]) -> list[sympy.Expr]:
-    """Return some formulas in a system's names. They are converted as the only observables of a copy of it."""
-    observables = {f"formula {number}": tree for number, tree in enumerate(trees)}
-    holder = dataclasses.replace(system, observables=observables, events=[], symbols={})
-    return list(symbolic_form(holder.model()).observables.values())
+class DisplayedEquation(NamedTuple):
+    """The equation of one state: its rate or drift, and the coefficient of each Wiener process by its name."""
+
+    state: str
+    rate: sympy.Expr
+    noise: dict[str, sympy.Expr]
+
+
+def displayed_equations(system: System) -> list[DisplayedEquation]:
+    """Return the equation of each state."""
+    columns = [dict(zip(column, as_sympy(system, list(column.values())))) for column in system.noise]
+    sources = dict(zip(system.source_names(), columns))
+    return [
+        DisplayedEquation(name, rate, {source: column[name] for source, column in sources.items() if name in column})
+        for name, rate in zip(system.rates, as_sympy(system, list(system.rates.values())))
+    ]
+
+
+def displayed_history(system: System) -> dict[str, sympy.Expr]:
+    """Return the formula of each state before the start. It is empty if they equal their initial values."""
+    return dict(zip(system.history, as_sympy(system, list(system.history.values()))))

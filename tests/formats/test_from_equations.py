@@ -92,7 +92,7 @@ def test_a_start_follows_the_parameters_and_arrays_have_entries(rates):
         ("sine(x)", "no function 'sine'. Did you mean 'sin"),
         ("exp*x", "It is a function"),
         ("x' + 1", "derivative"),
-        ("x(t - a)", "a delay"),
+        ("x(t - x)", "a delay that varies"),
         ("x*randn()", "noise"),
         ("a[0]", "not an array"),
         ("__import__('os')", "column 12"),

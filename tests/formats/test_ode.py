@@ -142,9 +142,12 @@ def test_the_start_of_an_array_holds_over_a_later_one_as_in_xppaut(load, xppaut)
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("y'=delay(x,1)", "column 4.*a delay"),
-        ("aux y=del_shft(x,0,1)", "a delay"),
-        ("wiener w", "noise.*wiener"),
+        ("y'=delay(x,y)", "column 4.*a delay that varies"),
+        ("y'=w^2\nwiener w", "noise that is not linear"),
+        ("wiener w\ny'=w*delay(x,1)", "noise .wiener. together with a delay"),
+        ("wiener w\nglobal 1 x-2 {x=w}", "noise .wiener. together with events"),
+        ("!y=w\nwiener w", "noise in a parameter"),
+        ("wiener x", "defined twice"),
         ("y=ran(1)", "noise.*ran"),
         ("markov z 2\n{0} {1}\n{1} {0}", "noise.*markov"),
         ("global 0 x-1 {x=0}", "event.*global.*sign 0"),

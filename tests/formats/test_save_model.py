@@ -81,7 +81,12 @@ def test_a_model_survives_export_and_import(name, suffix, tmp_path, rates):
         )
 
 
-@pytest.mark.parametrize("name", [*(name for name in eco.catalog.names() if not get(name).discrete), "awkward"])
+def is_ordinary(model):
+    """Maps, delays and noise are compared with XPPAUT in their own files."""
+    return not (model.discrete or model.delays or model.noise)
+
+
+@pytest.mark.parametrize("name", [*(name for name in eco.catalog.names() if is_ordinary(get(name))), "awkward"])
 def test_xppaut_runs_an_exported_model_to_the_same_solution(name, tmp_path, xppaut):
     model = get(name)
     eco.save_model(model, tmp_path / "m.ode")

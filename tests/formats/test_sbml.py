@@ -112,7 +112,7 @@ SUBMODEL = '<c:listOfSubmodels xmlns:c="http://www.sbml.org/sbml/level3/version1
     [
         (document(FunctionDefinitions=annotated("distribution", ""), Reactions=reaction("f(A)")), "line 9.*noise"),
         (document(Rules=f"<algebraicRule>{mathml('k - A')}</algebraicRule>"), "line 8.*algebraic rule"),
-        (document(Reactions=reaction("delay(A, 1)")), "line 9.*a delay"),
+        (document(Reactions=reaction("delay(A, A)")), "line 9.*a delay that varies"),
         (
             document()
             .replace("version2", "version1")

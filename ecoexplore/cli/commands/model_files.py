@@ -13,7 +13,9 @@ from ecoexplore.errors import InputValueError
 if TYPE_CHECKING:
     from pathlib import Path
 
+    from ecoexplore.formats.formulas.printing import Printer
     from ecoexplore.model.definition import Model
+    from ecoexplore.model.expressions.system import System
 
 Force = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
 
@@ -49,6 +51,7 @@ def show(source: options.Model, set_options: options.Set = None) -> None:
     from ecoexplore.formats.events.lines import event_line
     from ecoexplore.formats.formulas.printing import Printer
     from ecoexplore.formats.sources import printable
+    from ecoexplore.model.display import delay_and_noise_facts
     from ecoexplore.model.expressions.system import system_of
     from ecoexplore.model.interface import equations_of, parameter_entries
 
@@ -56,12 +59,12 @@ def show(source: options.Model, set_options: options.Set = None) -> None:
     system = system_of(model)
     printer = Printer(system)
     spelled = printer.spelled
-    left_side = "{}(t+1)" if system.discrete else "d{}/dt"
     blocks = {
-        "Equations": {left_side.format(spelled(name)): printer(tree) for name, tree in system.rates.items()},
+        "Equations": _equation_sides(system, printer),
         "Where": {spelled(name): text for name, text in printer.expressions.items()},
         "Derived parameters": {spelled(name): printer(tree) for name, tree in system.derived.items()},
         "Initial values": {f"{spelled(name)}(0)": printer(tree) for name, tree in system.initial.items()},
+        "Before the start": {f"{spelled(name)}(t)": printer(tree) for name, tree in system.history.items()},
         "Observables": {name: printer(tree) for name, tree in system.observables.items()},
     }
     print(printable(system.name))
@@ -86,6 +89,7 @@ def show(source: options.Model, set_options: options.Set = None) -> None:
         time = "the equations do not depend on t"
     domain = "the states stay non-negative" if system.domain == "positive" else "the states may be negative"
     facts = [f"Domain: {system.domain}; {domain}", f"Time: {'in whole steps; ' * system.discrete}{time}"]
+    facts += [f"{title}: {words}" for title, words in delay_and_noise_facts(model).items()]
     below = system.extinct_below
     if below:
         levels = (
@@ -94,6 +98,22 @@ def show(source: options.Model, set_options: options.Set = None) -> None:
         facts.append(f"Extinct below: {', '.join(levels)}")
     facts += [f"Note: {note}" for note in system.notes]
     print("", *map(printable, facts), sep="\n")
+
+
+def _equation_sides(system: "System", printer: "Printer") -> dict[str, str]:
+    """Return the right side of each state's equation by its left side."""
+    from ecoexplore.model.display import sum_of_terms
+
+    if not system.noise:
+        left_side = "{}(t+1)" if system.discrete else "d{}/dt"
+        return {left_side.format(printer.spelled(name)): printer(tree) for name, tree in system.rates.items()}
+    columns = {"t": system.rates, **dict(zip(system.source_names(), system.noise))}
+    return {
+        f"d{printer.spelled(name)}": sum_of_terms(
+            [printer.with_differential(column[name], over) for over, column in columns.items() if name in column]
+        )
+        for name in system.rates
+    }
 
 
 def export(

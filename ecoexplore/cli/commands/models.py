@@ -48,6 +48,7 @@ def _describe(model: ModelSummary) -> None:
         "Time": "discrete: the model gives the states one step later" if model.discrete else "",
         **{f"Event {number}": timing for number, timing in enumerate(model.events, 1)},
         "Extinct below": ", ".join(f"{name} {value:g}" for name, value in model.extinct_below.items()),
+        **model.delays_and_noise,
         "Source": model.citation,
     }
     lines = [f"{title}: {text}" for title, text in facts.items() if text] + [f"Note: {note}" for note in model.notes]

@@ -9,7 +9,7 @@ from ecoexplore.errors import InputError
 from ecoexplore.formats.events.conditions import guard_of, is_condition
 from ecoexplore.formats.events.schedule import FileEvent, check_event_count
 from ecoexplore.formats.formulas.resolving import Resolver
-from ecoexplore.formats.items import Item, formula_of, shown
+from ecoexplore.formats.items import Item, formula_of, shown, state_name
 from ecoexplore.formats.sources import Span
 from ecoexplore.model.definition import Model
 from ecoexplore.model.events import MAX_EVENT_TIMES, Event, checked_thresholds
@@ -87,12 +87,7 @@ def _tree(resolver: Resolver, item: Item) -> Node:
 
 def _state_name(resolver: Resolver, place: Span) -> str:
     """Return the name of the state that the text of `place` spells."""
-    definition = resolver.definitions.find(place.text)
-    if definition is None:
-        raise place.mistake(str(unknown_name(place.text, resolver.system.rates, "state")))
-    if definition.kind != "state":
-        raise place.mistake(f"{place.text!r} is not a state. To let it jump, make it a state whose rate is 0.")
-    return definition.name
+    return state_name(resolver.definitions, place, "To let it jump, make it a state whose rate is 0.")
 
 
 def _action(resolver: Resolver, place: Span, given: Any) -> dict[str, Node]:

@@ -78,7 +78,8 @@ class Definitions:
 
     `values`, `functions`, `macros` and `initial` are indexed by `language.key(name)`, and the other tables by the name
     itself. `values` holds every definition that is not a function. `origin` is what error messages call the model. A
-    `domain` or `period` of None is to be inferred, and a `period` of False means that there is none.
+    `domain` or `period` of None is to be inferred, and a `period` of False means that there is none. `jumps` names
+    what the model has that cannot go with delays or noise, such as "events".
     """
 
     language: Language
@@ -93,6 +94,7 @@ class Definitions:
     domain: str | None = None
     period: Formula | Literal[False] | None = None
     discrete: bool = False
+    jumps: str = ""
     name: str = "model"
     descriptions: dict[str, str] = dataclasses.field(default_factory=dict)
     symbols: dict[str, str] = dataclasses.field(default_factory=dict)

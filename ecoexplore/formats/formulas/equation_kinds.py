@@ -1,10 +1,10 @@
-"""Recognise equations that are not ordinary differential equations, and refuse them with the name of their kind.
+"""Recognise equations of a kind that cannot be run or read, and refuse them with the name of that kind.
 
 The tests are our own heuristics: regular expressions for the ways in which people write delays, noise, maps and so on.
 They run on the text before it is parsed, because most such equations do not parse, and some would be read as a
 definition that nothing uses. A name that the model defines is never taken for a sign of another kind. A notation that
-no pattern knows is left to the parser, whose message cannot name the kind. Events and maps in a notation that can be
-read have been taken out or rewritten before these tests.
+no pattern knows is left to the parser, whose message cannot name the kind. Events, maps and noise in a notation that
+can be read have been taken out or rewritten before these tests.
 """
 
 import re
@@ -18,11 +18,16 @@ from ecoexplore.formats.sources import Span
 from ecoexplore.model.expressions.tree import TIME, ZERO, Node, walk
 
 DELAY = "a delay"
+VARYING_DELAY = "a delay that varies with the time or a state"
+ADVANCED = "an advanced argument, or negative delay"
+NEUTRAL = "a delay in a derivative, as in a neutral equation"
 NOISE = "noise"
+STRATONOVICH = "noise in Stratonovich's sense"
+NONLINEAR_NOISE = "noise that is not linear in dW"
 MAP = "a discrete map, or difference equation"
 FRACTIONAL = "a fractional derivative"
 PARTIAL = "a partial derivative"
-INTEGRAL = "an integral"
+INTEGRAL = "an integral, or distributed delay"
 ALGEBRAIC = "an algebraic equation, or constraint"
 HIGHER_ORDER = "a higher-order derivative"
 EVENT = "an event or impulse"
@@ -30,13 +35,20 @@ EVENT = "an event or impulse"
 _ADVICE = {
     HIGHER_ORDER: "Only first derivatives can be given: write x'' = f as two equations, x' = v and v' = f.",
     ALGEBRAIC: "Solve it for one name, and define that name by the result.",
-    INTEGRAL: "An integral of f from the start to t can be a state z of its own, with z' = f.",
+    INTEGRAL: "An integral of f from the start to t can be a state z of its own, with z' = f. A delay with a gamma "
+    "distribution of whole shape is a chain of such states.",
+    VARYING_DELAY: "A delay must be a number or a formula of the parameters.",
+    ADVANCED: "A delay must not be negative.",
+    STRATONOVICH: "Write it in Itô's sense: for one state, g ∘ dW is (g*dg/dx)/2 dt + g dW.",
+    NONLINEAR_NOISE: "Each term may have one increment or white noise as a factor, as in sigma*x dW.",
 }
 # These kinds can be run, but only in the notation that their advice gives.
 _NOTATION_TO_USE = {
     EVENT: "Write it as `when x > 1: x = 0` or `at 5: x = x/2` in text, under [[events]] in TOML, or with `global` in "
     "an .ode file.",
     MAP: "Write every equation as x(t+1) = ..., with x(t) or x on the right.",
+    DELAY: "Write it as x(t - tau), or as delay(x, tau).",
+    NOISE: "Write it as dx = f dt + g dW in text and TOML, or with `wiener` in an .ode file.",
 }
 
 # The left side of a differential equation, x' or dx/dt, and that of a function's definition, f(x, y).
@@ -55,7 +67,8 @@ _NOTATION = {
     PARTIAL: r"∇|\\nabla|(?:∂|\\partial)[^/]{0,20}/\s*(?:∂|\\partial)\s*[^\Wt]|∂_?[^\Wt]\s+\w",
     INTEGRAL: r"∫|\\int|\bint\s*(?:_?\{|_0\^t\s+[\w(]|\[[^]]{0,40}\]\{)",
     NOISE: r"\brandom\.\w",
-    DELAY: r"\w(?:_\{|\[)\s*t\s*-|\w'\s*\(\s*t\s*-",
+    NEUTRAL: r"(?:\w'|\w\s*/\s*dt)\s*\(\s*t\s*-",
+    DELAY: r"\w(?:_\{|\[)\s*t\s*-",
     EVENT: r"(?:,|\bat|\bwhen|\bfor)\s+t\s*(?:=(?!=)|(?:!=|≠)[^()]{0,40}$)",
 }
 # The names of functions, in lower case, if the model does not define them.
@@ -72,6 +85,7 @@ _CALLS = {
 _NAMES = {NOISE: r"d[WB](?:_?(?:t|\d+))?|randn?|(?:white_?)?noise|wiener", PARTIAL: "nabla|laplacian"}
 # Left sides that are no name, no function and no first derivative. The first that fits decides.
 _LEFT_SIDES = {
+    NEUTRAL: r"^(?=.*(?:'|/\s*dt)).*\w\s*\(\s*t\s*-",
     HIGHER_ORDER: r"""''|["″‴]|\\dd+ot|/\s*[d∂]t\s*(?:\^|\*\*)?\s*[2-9²³⁴](?![\d.])"""
     r"|^D\s*(?:\^[2-9]|[²³])\s*\(?[^\W\d]|/\s*dt\s*\(.*/\s*dt|^diff\(.*,\s*t\s*,\s*[2-9]\)",
     FRACTIONAL: r"D(?:_\w+|_\{[^}]*\})?\s*(?:\^|\*\*)\s*(?:[({].*[)}]\s*|[\w.]+(?:\s+|(?=\()))[(\w]"
@@ -176,7 +190,6 @@ class _KindDetector:
         self._initialised = set(map(key, started))
         self._defined = set(map(key, declared))
         self._used: set[str] = set()
-        self._functions: set[str] = set()
         self._with_rate: set[str] = set()  # The states that have a differential equation.
         for left, right, is_rate in statements:
             text = left.text.translate(TYPOGRAPHY)
@@ -184,8 +197,6 @@ class _KindDetector:
                 self._with_rate.add(key(derivative[1] or derivative[2]))
             elif is_rate:
                 self._with_rate.add(key(text))
-            if signature := SIGNATURE.fullmatch(text):
-                self._functions.add(key(signature[1]))
             if is_definition(text):
                 self._defined.update(self._names_in(text))
             self._used.update(self._names_in(right.text))
@@ -302,8 +313,9 @@ class _KindDetector:
     def _kind_of_word(self, word: str, is_call: bool, after: str) -> str | None:
         """Return the kind that a name in a formula shows, given the text that follows it."""
         if self._key(word) in self._defined:
-            is_state = self._key(word) in self._with_rate and self._key(word) not in self._functions
-            return DELAY if is_state and re.match(r"\s*\(\s*t\s*-", after) else None
+            return None
+        if word[0] == "d" and self._key(word[1:]) in self._with_rate and re.match(r"\s*\(\s*t\s*-", after):
+            return NEUTRAL
         for kind, pattern in (_CALLS if is_call else _NAMES).items():
             if re.fullmatch(pattern, word.lower() if is_call else word):
                 # delta(1 - x) lacks a parameter and its *, but delta(t - 1) is Dirac's.

@@ -7,10 +7,11 @@ from collections import Counter
 from typing import NamedTuple
 
 from ecoexplore.errors import InputValueError
+from ecoexplore.formats.formulas.functions import FUNCTIONS
 from ecoexplore.formats.formulas.grammar import KEYWORDS, NAME
 from ecoexplore.model.expressions.interpolation import DataTable
 from ecoexplore.model.expressions.system import System
-from ecoexplore.model.expressions.tree import COMPARISONS, Node, entry_name, varies, walk
+from ecoexplore.model.expressions.tree import COMPARISONS, TIME, VARYING_LEAVES, Node, entry_name, varies, walk
 
 # A longer formula is split into named parts. This keeps it within XPPAUT's line length and our limit on nesting.
 MAX_WIDTH = 380
@@ -49,7 +50,7 @@ class Printer:
     """
 
     def __init__(self, system: System) -> None:
-        roots = [*system.derived.values(), *system.dynamics(), *system.observables.values()]
+        roots = [*system.derived.values(), *system.dynamics(), *system.observables.values(), *system.history.values()]
         roots += [time for event in system.events for time in event.at]
         parts = walk([*roots, *system.initial.values(), *filter(None, [system.period])])
         self.taken = {*system.rates, *system.parameters, *system.derived}
@@ -62,7 +63,7 @@ class Printer:
         self._count = 0
         uses = Counter(arg for part in parts for arg in part.args)
         for part in parts:
-            if part.op in ("state", "time") or self._varying_trees.intersection(part.args):
+            if part.op in VARYING_LEAVES or self._varying_trees.intersection(part.args):
                 self._varying_trees.add(part)
             if part.op == "named":
                 self._printed[part] = self._define_expression(part.value, part.args[0])
@@ -92,6 +93,12 @@ class Printer:
             raise InputValueError(f"The name {name!r} cannot be written in a formula. Rename it.")
         return name if re.fullmatch(NAME, name) and name not in KEYWORDS else f"`{name}`"
 
+    def with_differential(self, coefficient: Node, variable: str) -> str:
+        """Return one of the system's coefficients with the differential that it multiplies, as in sigma*x dW."""
+        if coefficient.op == "neg":
+            return f"-{self._printed[coefficient.args[0]].at_least(PRODUCT)} d{variable}"
+        return f"{self._printed[coefficient].at_least(PRODUCT)} d{variable}"
+
     def leaf(self, tree: Node) -> Printed:
         """Print a state, a parameter or the time."""
         if tree.op == "time":
@@ -102,6 +109,10 @@ class Printer:
 
     def operation(self, op: str, args: list[Printed]) -> Printed:
         """Print a comparison, a logical operation or a call, given its printed operands."""
+        if op == "delayed" and args[0].text not in FUNCTIONS:
+            return Printed(f"{args[0].text}({self.leaf(TIME).text} - {args[1].at_least(PRODUCT)})")
+        if op == "delayed":  # A built-in function would hide a state of the same name.
+            return Printed(f"delay({args[0].text}, {args[1].text})")
         if op in COMPARISONS:
             return Printed(f" {RELATIONS[op]} ".join(arg.at_least(SUM) for arg in args), LOGIC)
         if op == "not":

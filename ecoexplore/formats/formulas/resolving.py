@@ -15,11 +15,26 @@ from typing import Any, NamedTuple
 
 from ecoexplore.errors import InputValueError
 from ecoexplore.formats.formulas.definitions import MAX_TERMS, TOO_MANY_TERMS, Definition, Definitions, Formula
-from ecoexplore.formats.formulas.equation_kinds import DELAY, PARTIAL, refusal
+from ecoexplore.formats.formulas.equation_kinds import DELAY, PARTIAL, VARYING_DELAY, refusal
 from ecoexplore.formats.formulas.grammar import DECIMAL_COMMA, Syntax
+from ecoexplore.formats.formulas.time_arguments import delay_of, is_other_time
 from ecoexplore.formats.sources import Span
+from ecoexplore.model.expressions.delays import shifted
+from ecoexplore.model.expressions.substitution import folded, states_in
 from ecoexplore.model.expressions.system import ABOUT, System
-from ecoexplore.model.expressions.tree import TIME, ZERO, Node, named, node, number, parameter, rewritten, state, walk
+from ecoexplore.model.expressions.tree import (
+    TIME,
+    ZERO,
+    Node,
+    named,
+    node,
+    number,
+    parameter,
+    rewritten,
+    state,
+    varies,
+    walk,
+)
 
 Steps = Generator[Any, Any, Any]
 
@@ -37,13 +52,17 @@ class Scope(NamedTuple):
 
 
 class Resolver:
-    """Build `system` from a table of definitions. Each definition is resolved once, when it is first needed."""
+    """Build `system` from a table of definitions. Each definition is resolved once, when it is first needed.
+
+    `delays` holds the place where each delay of a state is first written.
+    """
 
     def __init__(self, definitions: Definitions) -> None:
         self.definitions = definitions
         self.key = definitions.language.key
         about = {key: getattr(definitions, key) for key in ("domain", "discrete", *ABOUT)}
         self.system = System({}, {}, definitions.parameters, **about)
+        self.delays: dict[Node, Span] = {}
         self._states = {each.name: each for each in definitions.of_kind("state")}
         self._cache: dict[Any, Node] = {}
         self._in_progress: dict[Any, str] = {}  # What is being resolved, outermost first, with its label for messages.
@@ -135,12 +154,33 @@ class Resolver:
         definition = self._states[name]
         return self.cached(("rate", name), f"the rate of {name}", definition.place, self.formula, definition.formula)
 
-    def at_start(self, tree: Node, place: Span) -> Steps:
-        """Return the tree with 0 for the time and the initial values for the states, so only parameters are left."""
+    def delayed(self, tree: Node, delay: Node, place: Span) -> Node:
+        """Return the value that a formula had at the time t - delay."""
+        if varies([delay]):
+            raise refusal(place, VARYING_DELAY)
+        delay = folded(delay)
+        if delay is ZERO:
+            return tree
         parts = walk([tree])
-        starts = {TIME: ZERO}
+        self.count_terms(len(parts), place)
+        if any(part.op == "differential" for part in parts):
+            raise place.unsupported("a delay together with noise")
+        if states_in(parts):
+            if self.definitions.discrete:
+                raise place.unsupported("a delay in a map", advice="An earlier value can be a state of its own.")
+            if self.definitions.jumps:
+                raise place.unsupported(f"a delay together with {self.definitions.jumps}")
+            self.delays.setdefault(delay, place)
+        return shifted(tree, delay)
+
+    def at_start(self, tree: Node, place: Span, time: Node = ZERO) -> Steps:
+        """Return the tree with `time` for the time and the initial values for the states."""
+        parts = walk([tree])
+        starts = {TIME: time}
         self.count_terms(len(parts) // 4, place)  # These were counted when built, and cost less to visit again.
         for part in parts:
+            if part.op in ("delayed", "differential"):
+                raise place.unsupported(f"{'a delay' if part.op == 'delayed' else 'noise'} in a parameter or a start")
             if part.op == "state":
                 starts[part] = yield self._initial_value(part.value)
         return rewritten([tree], lambda part: part.args[0] if part.op == "named" else starts.get(part, part))[0]
@@ -217,7 +257,11 @@ class Resolver:
         function = self.definitions.language.functions.get(key)
         if own:
             self._check_argument_count(syntax, scope, len(own.arguments), len(own.arguments))
-            return (yield self.applied(own, (yield from self.trees(syntax.args, scope))))
+            args = yield from self.trees(syntax.args, scope)
+            body = yield self.applied(own, args)
+            if own.arguments == ("t",) and args[0] is not TIME and is_other_time(args[0]):
+                self._warn_if_not_delayed(own, body, scope.span[syntax.at :])
+            return body
         if key in self.definitions.macros:
             macro = self.definitions.macros[key]
             self._check_argument_count(syntax, scope, macro.fewest, macro.most)
@@ -231,6 +275,15 @@ class Resolver:
         known += [*self.definitions.macros, *self.definitions.language.functions]
         raise scope.span.mistake(f"There is no function {name!r}. {_suggestion(name, known)}".rstrip(), syntax.at)
 
+    def _warn_if_not_delayed(self, function: Definition, body: Node, place: Span) -> None:
+        """Warn of a call f(t - tau) that looks like a delay and is none, because f is one of the model's functions."""
+        name = function.place.text
+        parts = walk([body], stop=lambda part: part.op == "delayed")
+        if function.name in self._states:
+            place.warn(f"This calls the function {name}(t), and is no delay of the state {name!r}.")
+        elif present := next((part.value for part in parts if part.op == "state"), None):
+            place.warn(f"The function {name!r} reads the present {present!r}, whatever time it is given.")
+
     def _call_of_value(self, syntax: Syntax, scope: Scope) -> Steps:
         """Resolve a call of something that is no function: x(t) is x, x(t - 1) is a delay, and r(1 - x) lacks a *."""
         name = syntax.value
@@ -239,9 +292,9 @@ class Resolver:
         if definition and definition.kind in ("state", "expression") and len(args) == 1:
             if args[0] is TIME:
                 return (yield self.value(definition))
-            if _is_other_time(args[0]):
-                raise refusal(scope.span, DELAY, syntax.at, f"{name} at another time")
-        if definition and definition.kind == "state" and len(args) > 1 and any(map(_is_other_time, args)):
+            if is_other_time(args[0]) and varies([tree := (yield self.value(definition))]):
+                return self.delayed(tree, delay_of(args[0]), scope.span[syntax.at :])
+        if definition and definition.kind == "state" and len(args) > 1 and any(map(is_other_time, args)):
             raise refusal(scope.span, PARTIAL if TIME in args else DELAY, syntax.at, f"{name} with several arguments")
         raise scope.span.mistake(f"{name!r} is not a function. To multiply, write {name}*(...).", syntax.at)
 
@@ -264,24 +317,12 @@ class Resolver:
             if self._is_defined(name[:cut], scope) and self._is_defined(name[cut:], scope):
                 return f"Did you mean {name[:cut]}*{name[cut:]}?"
         if name in ("xi", "ξ", "eta", "η"):
-            return "Give it a value as a parameter. If it stands for noise, that cannot be run."
+            return "Give it a value as a parameter. If it stands for noise, write the equation as dx = f dt + g dW."
         lagged = re.fullmatch(r"(.+?)_?(?:tau|τ|lag|delay(?:ed)?)", name)
         if lagged and lagged[1] in self._states:
-            return "Give it a value or a formula. If it stands for a delay, that cannot be run."
+            return f"Give it a value or a formula. If it stands for a delay, write {lagged[1]}(t - tau)."
         known = [each.place.text for each in self.definitions.values.values()]
         return _suggestion(name, known) or "Give it a value as a parameter, or an equation of its own."
-
-
-def _is_other_time(tree: Node) -> bool:
-    """Return whether the tree is the time, perhaps shifted, scaled or rounded: t - tau or t/2, but not 1 - t."""
-    pending = [tree]
-    seen = set()
-    while pending:
-        part = pending.pop()
-        if part not in seen and part.op in ("add", "sub", "mul", "div", "floor", "named"):
-            pending += part.args if part.op in ("add", "mul") else part.args[:1]
-        seen.add(part)
-    return TIME in seen
 
 
 def _suggestion(name: str, known: Sequence[str]) -> str:

@@ -6,6 +6,9 @@ magnitude. The search is our own heuristic, and it misses a violation that is co
 
 A map must give no negative state, and neither must an event's action wherever its guard is not negative.
 
+With delays the condition must hold whatever non-negative values the past has, and the history must not be
+negative. Noise must vanish with the state that it drives.
+
 It runs before there is a Model, on the expression trees. Its limits on a face are those of `dynamics/faces.py`.
 """
 
@@ -14,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecoexplore.dynamics.faces import limit_on_face
+from ecoexplore.model.expressions.delays import delays_in, with_past_entries
 from ecoexplore.model.expressions.evaluation import apply, evaluate
 from ecoexplore.model.expressions.interpolation import DataTable
 from ecoexplore.model.expressions.system import System
@@ -48,6 +52,8 @@ def stays_positive(system: System) -> bool:
         return False
     with np.errstate(all="ignore"):
         search = _CounterexampleSearch(system)
+        if search.has_negative_history():
+            return False
         if search.holds_around(np.where(start > 0, start, 1)):
             return True
         ceilings = np.unique([1, start.sum(), *search.constants])
@@ -67,7 +73,16 @@ class _CounterexampleSearch:
 
     def __init__(self, system: System) -> None:
         self.states = list(system.rates)
-        self.rates = system.expanded(list(system.rates.values()))
+        rates = system.expanded(list(system.rates.values()))
+        self.delays = delays_in(rates)
+        self.rates = with_past_entries(rates, self.delays)
+        self.history = system.expanded(list(system.history.values()))
+        self.past: dict[tuple[int, str], np.ndarray] = {}  # The values of each state at each delay.
+        # Each Wiener process is the positions of the states that it drives, with its coefficient for each.
+        self.noise = [
+            ([self.states.index(name) for name in column], system.expanded(list(column.values())))
+            for column in system.noise
+        ]
         # Each jump is the new value of every state, with its guard if it has one. A map is a jump with no rates.
         events = [event.mapped(system.expanded) for event in system.events]
         self.jumps = [([each.action.get(name, state(name)) for name in self.states], each.when) for each in events]
@@ -86,21 +101,44 @@ class _CounterexampleSearch:
             self.times = np.where(self._for_half(), self.times, self._times_in(tables))
         self.absent = self.random.random(self.shape) < self.random.choice(ABSENCE_PROBABILITIES, self.count)
 
+    def has_negative_history(self) -> bool:
+        """Return whether the history is negative at some time that a run can read."""
+        if not self.history:
+            return False
+        longest = np.max(np.broadcast_arrays(*evaluate(self.delays, 0.0, {}, self.parameters)), axis=0)
+        times = -longest * np.linspace(0, 1, self.count)
+        values, rounding = self._values(self.history, np.zeros(self.shape), times)
+        return bool((values < -rounding).any())
+
     def holds_around(self, centre: np.ndarray) -> bool:
         """Return whether no counterexample is found within many decades of the point `centre` (states,)."""
         decades = self.random.uniform(-1, 1, self.shape) * self.random.choice(DECADES, self.count)
-        return self._holds_on_faces(centre[:, None] * 10**decades)
+        points = centre[:, None] * 10**decades
+        self._draw_past(points)
+        return self._holds_on_faces(points)
 
     def holds_below(self, ceiling: float) -> bool:
         """Return whether the states' sum cannot pass the ceiling, and no counterexample is found below it."""
         # The square and the root push the points towards the corners and towards the ceiling.
         weights = np.where(self.absent, 0, self.random.exponential(size=self.shape) ** 2)
         on_ceiling = ceiling * weights / weights.sum(axis=0)
+        if self.delays:
+            self._draw_past(np.nan_to_num(on_ceiling) * self.random.random(self.count) ** 0.5)
         rates, rounding = self._values(self.rates, on_ceiling)
         if (rates.sum(axis=0) > rounding.sum(axis=0)).any():
             return False
+        for _, coefficients in self.noise:
+            values, rounding = self._values(coefficients, on_ceiling)
+            if (np.abs(values.sum(axis=0)) > rounding.sum(axis=0)).any():
+                return False
         below = np.nan_to_num(on_ceiling) * self.random.random(self.count) ** 0.5
         return self._holds_on_faces(below) and all(self._jumps_hold(each, ceiling) for each in (on_ceiling, below))
+
+    def _draw_past(self, points: np.ndarray) -> None:
+        """Give each point a past at each delay, which is another of the points, with some of its states absent."""
+        for position in range(len(self.delays)):
+            earlier = np.where(self.absent, 0, points)[:, self.random.permutation(self.count)]
+            self.past.update({(position, name): row for name, row in zip(self.states, earlier)})
 
     def _jumps_hold(self, points: np.ndarray, ceiling: float = np.inf) -> bool:
         """Return whether no jump from the points gives a negative state, or a sum above the ceiling."""
@@ -127,13 +165,24 @@ class _CounterexampleSearch:
         return not limit_on_face(self._losses, points, vanishing)[vanishing].any()
 
     def _losses(self, points: np.ndarray) -> np.ndarray:
-        """Return the rates that are negative beyond their rounding error, and 0 for the others."""
-        rates, rounding = self._values(self.rates, points)
-        return np.where(rates < -rounding, rates, 0.0)
+        """Return the rates that are negative beyond their rounding error, and 0 for the others.
 
-    def _values(self, trees: list[Node], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        Noise of either sign counts as a loss, by its variance. So the square root of demographic noise vanishes as a
+        loss in proportion to the state does.
+        """
+        rates, rounding = self._values(self.rates, points)
+        losses = np.where(rates < -rounding, rates, 0.0)
+        for positions, coefficients in self.noise:
+            values, rounding = self._values(coefficients, points)
+            losses[positions] -= np.where(np.abs(values) > rounding, values**2, 0.0)
+        return losses
+
+    def _values(
+        self, trees: list[Node], points: np.ndarray, times: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the values of the trees at the points, and a bound on the rounding error of each."""
-        states = dict(zip(self.states, points))
+        states: dict[Any, np.ndarray] = {**dict(zip(self.states, points)), **self.past}
+        times = self.times if times is None else times
 
         def term(node: Node, operands: list[_Term]) -> _Term:
             values = [operand.value for operand in operands]
@@ -141,7 +190,7 @@ class _CounterexampleSearch:
             if operands:
                 value = apply(node.op, values, node.value)
             else:
-                [value] = evaluate([node], self.times, states, self.parameters)
+                [value] = evaluate([node], times, states, self.parameters)
             if node.op in ("add", "sub", "neg", "named"):
                 return _Term(value, sum(sizes))
             if node.op == "mul":

@@ -18,7 +18,7 @@ from ecoexplore.formats.formulas.resolving import Resolver, Scope, Steps
 from ecoexplore.formats.ode.lines import read_file_beside
 from ecoexplore.formats.sources import Span
 from ecoexplore.model.expressions.evaluation import evaluate
-from ecoexplore.model.expressions.tree import ZERO, Node, node, number, tidy, walk
+from ecoexplore.model.expressions.tree import ZERO, Node, node, number, tidy, varies, walk
 
 _SIGNED = rf"[-+]?{NUMBER}"
 # The arguments of each kind of network, in order. Where there are f and v, each term has f(u, v) in place of u.
@@ -110,6 +110,8 @@ class Arrays:
                 f"Nothing is defined {by} places after {name!r}." if held else f"{name!r} is not defined."
             )
         definition = self.definitions.find(held[at + by])
+        if definition is None and held[at + by] in self.definitions.language.constants:
+            return self.definitions.language.constants[held[at + by]]  # XPPAUT keeps noise among the parameters.
         if definition is None:
             place.warn(f"This is {held[at + by]!r}, which is given no value, and is taken as 0.")
             return ZERO
@@ -294,7 +296,7 @@ def _index_value(resolver: Resolver, tree: Node, place: Span) -> int:
     if tree.op != "number":
         parts = walk([tree])
         resolver.count_terms(len(parts), place)
-        if any(part.op in ("state", "time") for part in parts):
+        if varies([tree]):
             raise place.mistake("An index that depends on a state or the time cannot be run. Use if-then-else.")
         names = sorted({part.value[0] for part in parts if part.op == "parameter"})
         if names:

@@ -10,18 +10,21 @@ from pathlib import Path
 from typing import cast
 
 from ecoexplore.formats.building import build_model, set_ranges, set_symbols, values_at_start
+from ecoexplore.formats.delays import drop_unmeasurable
 from ecoexplore.formats.formulas.definitions import DefinitionKind, Definitions
 from ecoexplore.formats.formulas.equation_kinds import Statement, refuse_other_kinds
 from ecoexplore.formats.formulas.grammar import parts_of
 from ecoexplore.formats.formulas.resolving import Resolver
 from ecoexplore.formats.items import Item
 from ecoexplore.formats.ode.arrays import Arrays
+from ecoexplore.formats.ode.delays import DELAY_FUNCTIONS, add_delay_macros, calls_delay, set_xpp_history
 from ecoexplore.formats.ode.evaluation_order import warn_of_stale_values
 from ecoexplore.formats.ode.flags import Flag, flag_events, read_flag
 from ecoexplore.formats.ode.formulas import XPP
 from ecoexplore.formats.ode.lines import statements
 from ecoexplore.formats.ode.remarks import Remark, remarks
 from ecoexplore.formats.ode.values import XPP_NAME, ValueLists
+from ecoexplore.formats.ode.wiener import add_wiener_names, check_wiener_names, set_wiener_noise, wiener_names
 from ecoexplore.formats.sources import Span, read_source
 from ecoexplore.formats.tables import SETTINGS, apply_setting
 from ecoexplore.model.definition import Model
@@ -47,7 +50,6 @@ _FORMS = {
 }
 # XPPAUT recognises a keyword by its first letter or two.
 _UNSUPPORTED_KEYWORDS = {
-    "w": "noise (wiener)",
     "ma": "noise (a markov process)",
     "v": "a Volterra integral equation (volterra)",
     "so": "an algebraic equation (solve)",
@@ -102,7 +104,7 @@ def _check_kinds(lines: list[Span]) -> None:
                 declared += names
         elif equals and not line.text.startswith(("@", "//", ";", "*")):
             equations.append(Statement(line[: len(left)].strip(" \t!"), right))
-    refuse_other_kinds(equations, started, declared, XPP.key)
+    refuse_other_kinds(equations, started, [*declared, *DELAY_FUNCTIONS], XPP.key)
 
 
 def _form_of(line: Span) -> tuple[str, re.Match[str] | None]:
@@ -123,6 +125,7 @@ class _Reader:
         self.values = ValueLists(self.definitions, self.arrays.parameters)
         self.options: dict[str, Span] = {}  # The values of the `@` options, by their first four letters.
         self.flags: list[Flag] = []
+        self.wieners: list[Span] = []
 
     def read(self, line: Span) -> None:
         """Read one statement."""
@@ -156,14 +159,18 @@ class _Reader:
             )
 
     def _read_keyword_line(self, word: str, line: Span, rest: Span) -> None:
-        """Read a line that starts with `word`: par, number, init, aux, table, special, global or a short form."""
+        """Read a line that starts with `word`, a keyword such as par, init or wiener, or a short form of one."""
         feature = next((feature for start, feature in _UNSUPPORTED_KEYWORDS.items() if word.startswith(start)), None)
         # A stray sentence may start with the same letter as a keyword, and is then only skipped.
-        is_prose = "=" not in rest.text and not re.match(r"w$|wie|mar|sol|exp|glo", word)
+        is_prose = "=" not in rest.text and not re.match(r"wi?$|wie|wein|mar|sol|exp|glo", word)
         if feature and not is_prose:
             raise line.unsupported(feature)
         if word[0] == "g" and not is_prose:
             self.flags.append(read_flag(self.definitions, line, rest, len(self.flags) + 1))
+        elif word[0] == "w" and not is_prose:
+            names = wiener_names(rest)
+            self.wieners += names
+            self.arrays.parameters += [name.text.lower() for name in names]
         elif word[0] in "pni" and rest.text:
             self.values.read_list(rest, is_initial=word[0] == "i")
         elif (word == "a" or word.startswith("au")) and "=" in rest.text:
@@ -197,16 +204,29 @@ class _Reader:
         definitions = self.definitions
         method = self.options.get("meth")
         definitions.discrete |= bool(method and method.text[0] in "dD")
-        self.values.add_to_definitions([flag.place for flag in self.flags])
+        definitions.jumps = "a map" if definitions.discrete else "events (global)" if self.flags else ""
+        has_delays = calls_delay(definitions)
+        add_wiener_names(definitions, self.wieners)
+        self.values.add_to_definitions([flag.place for flag in self.flags], has_delays)
+        check_wiener_names(definitions, self.wieners)
+        add_delay_macros(definitions)
         self._add_remarks(file_remarks)
         resolver = Resolver(definitions)
         system = resolver.resolved()
         warn_of_stale_values(resolver, self.values.set_by_arrays)
+        if self.wieners and system.delays():
+            raise self.wieners[0].unsupported("noise (wiener) together with a delay")
+        if self.wieners:
+            set_wiener_noise(resolver, self.wieners, method)
+        set_xpp_history(resolver, self.values.histories, self.options.get("dela"))
+        drop_unmeasurable(system, lambda name, reason: definitions.observables[name].span.warn(reason))
         self._check_remainders(system)
-        # Resolve each function once with dummy arguments, to report a mistake even in one that nothing calls.
+        # Resolve each function once with dummy arguments, to report a mistake even in one that nothing calls. A
+        # macro needs real arguments, and in a model with delays any function may pass its own on to `delay`.
+        skipped = definitions.macros | (definitions.functions if has_delays else {})
         for function in definitions.functions.values():
             syntax = XPP.parse(function.formula.span)
-            if not any(part.op == "call" and part.value.lower() in definitions.macros for part in parts_of(syntax)):
+            if not any(part.op == "call" and part.value.lower() in skipped for part in parts_of(syntax)):
                 resolver.run(resolver.applied(function, [TIME] * len(function.arguments)))
         temporaries = [each.name.text for each in file_remarks if each.key == "temporary"]
         events = flag_events(resolver, self.flags, temporaries)
@@ -239,7 +259,8 @@ class _Reader:
         if folded := self.options.get("fold"):
             system.notes.append(f"XPPAUT folds {folded.text} onto a circle. Here angles are left to grow.")
         start = self.options.get("t0")
-        if start and re.search("[1-9]", start.text) and (self.flags or TIME in walk(system.rates.values())):
+        reads_time = TIME in walk([*system.dynamics(), *system.history.values()])
+        if start and re.search("[1-9]", start.text) and (self.flags or reads_time):
             system.notes.append(f"XPPAUT starts this model at t = {start.text}. To do the same, simulate from there.")
 
     def _with_guarded_divisions(self, system: System) -> System:

@@ -27,6 +27,7 @@ class ValueLists:
     Attributes:
         set_by_arrays: The keys of the states whose initial value is given as in x[1..5](0)=formula.
         ranges: The name and the (low, high) of each value that is given as in a=1[0,2].
+        histories: The formula of each line x(0)=formula, by the state's key. XPPAUT takes it for the past.
     """
 
     def __init__(self, definitions: Definitions, parameter_order: list[str]) -> None:
@@ -34,7 +35,9 @@ class ValueLists:
         self.definitions = definitions
         self.set_by_arrays: set[str] = set()
         self.ranges: list[tuple[Span, object]] = []
+        self.histories: dict[str, Formula] = {}
         self._parameter_order = parameter_order
+        self._of_the_past: set[int] = set()  # The positions in `_recorded` of the lines x(0)=formula.
         self._recorded: list[tuple[bool, Span, Span]] = []  # Each is (is_initial, name, value).
 
     def read_initial_value(self, line: Span, right: Span) -> None:
@@ -43,7 +46,10 @@ class ValueLists:
             right.warn("All the values on this line are taken, though XPPAUT reads only the first.", second.start())
         elif _is_lost_by_xppaut(right):
             right.warn(f"{right.text} is taken, though XPPAUT starts at 0 unless the number stands alone here.")
+        first = len(self._recorded)
         self.read_list(line, is_initial=True)
+        added = enumerate(self._recorded[first:], first)
+        self._of_the_past.update(position for position, (_, name, _) in added if not _is_set_by_array(name))
 
     def read_list(self, text: Span, is_initial: bool) -> None:
         """Record a list such as `a=1, b=2`, of initial values if `is_initial` and otherwise of parameters."""
@@ -78,24 +84,31 @@ class ValueLists:
         for match in re.finditer(rf"(?<![^\s,;]){XPP_NAME}(?![^\s,;])", "" if is_initial else text.text):
             self._record(False, text.group(match, 0), text[:0])
 
-    def add_to_definitions(self, other_formulas: list[Span]) -> None:
+    def add_to_definitions(self, other_formulas: list[Span], has_delays: bool) -> None:
         """Define the recorded parameters and initial values. A state that is given none starts at 0.
 
         This must follow the last statement, because a bare name counts as a parameter only if some formula uses it and
-        nothing else defines it. `other_formulas` are those that are in no definition.
+        nothing else defines it. `other_formulas` are those that are in no definition. If the model `has_delays`, a
+        line x(0)=formula gives only the past if the state is given another initial value further down.
         """
         definitions = self.definitions
         formulas = [each.formula for each in (*definitions.values.values(), *definitions.functions.values())]
         spans = [formula.span for formula in (*formulas, *definitions.observables.values())] + other_formulas
         used = set(re.findall(XPP_NAME, " ".join(span.text for span in spans).lower()))
         declared = {name.text.lower() for _, name, value in self._recorded if value.text}
-        declared.update(definitions.values, XPP.constants)
-        for is_initial, name, value in self._recorded:
+        declared.update(definitions.values, definitions.language.constants)
+        last_start = {name.text.lower(): at for at, (is_initial, name, _) in enumerate(self._recorded) if is_initial}
+        for position, (is_initial, name, value) in enumerate(self._recorded):
             key = name.text.lower()
             if not value.text and not is_initial and (key not in used or key in declared):
                 continue
             declared.add(key)
+            if has_delays and position in self._of_the_past and position < last_start[key]:
+                self.histories[key] = definitions.formula(value)
+                continue
             formula = self._formula_of(name, value, declared)
+            if position in self._of_the_past:
+                self.histories[key] = formula
             plain = formula.syntax.value if formula.syntax and formula.syntax.op == "number" else None
             if is_initial:
                 self._add_initial_value(name, formula)

@@ -1,5 +1,6 @@
 """Write a model as a file that XPPAUT runs."""
 
+import dataclasses
 import graphlib
 import itertools
 import re
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ecoexplore.errors import InputValueError
+from ecoexplore.formats.formulas.noise_terms import differential
 from ecoexplore.formats.formulas.printing import ATOM, LOGIC, RELATIONS, Printed, Printer, numeral
 from ecoexplore.formats.ode.flag_lines import MAX_FLAG_WIDTH, flag_lines, start_after_events
 from ecoexplore.formats.ode.remarks import remark_lines
@@ -48,6 +50,13 @@ _OPTIONS = "@ total=100, dt=0.1, meth=cvode, tol=1e-10, atol=1e-14, bound=1e30, 
 # XPPAUT locates a flag by linear interpolation between its outputs, so these must lie close together. It loses a flag
 # that falls exactly on an output, so their spacing is no round number.
 _OPTIONS_WITH_FLAGS = "@ total=100, dt=0.00199999, meth=cvode, tol=1e-10, atol=1e-14, bound=1e30, maxstor=100000"
+# Only Euler's method gives Itô's solution, and XPPAUT keeps the past only for a method with a fixed step.
+_OPTIONS_WITH_NOISE = "@ total=100, dt=0.001, nout=100, meth=euler, bound=1e30, maxstor=100000"
+_OPTIONS_WITH_DELAYS = "@ total=100, dt=0.001, nout=100, meth=rungekutta, delay={}, bound=1e30, maxstor=100000"
+# XPPAUT is told to keep this multiple of the longest delay, so that a user can lengthen it there.
+_DELAY_MARGIN = 2
+# XPPAUT 6.11 copies the formula of a history into a buffer of 80 bytes.
+_LONGEST_HISTORY = 79
 _OPTIONS_OF_MAP = "@ total=100, meth=discrete, bound=1e30, maxstor=100000"
 
 
@@ -125,7 +134,9 @@ class _XppPrinter(Printer):
         return fold(rewritten(unnamed([root]), in_xpp), printed)[0].text
 
     def leaf(self, tree: Node) -> Printed:
-        return Printed("t" if tree is TIME else self.spelled(tree.value if tree.op == "state" else entry_name(tree)))
+        if tree is TIME:
+            return Printed("t")
+        return Printed(self.spelled(entry_name(tree) if tree.op == "parameter" else tree.value))
 
     def operation(self, op: str, args: list[Printed]) -> Printed:
         if op in COMPARISONS or op in ("and", "or"):
@@ -133,7 +144,7 @@ class _XppPrinter(Printer):
             return Printed(sign.join(arg.at_least(ATOM) for arg in args), LOGIC)
         if op == "where":
             return Printed("if({})then({})else({})".format(*(arg.text for arg in args)), LOGIC)
-        name = {"floor": "flr", "log": "ln"}.get(op, op)
+        name = {"floor": "flr", "log": "ln", "delayed": "delay"}.get(op, op)
         return Printed(f"{name}({','.join(arg.text for arg in args)})", LOGIC if op == "not" else ATOM)
 
 
@@ -153,41 +164,80 @@ def ode_text(system: System) -> str:
     if thresholds_by_state(system.extinct_below, list(system.rates)).any():
         raise InputValueError("A model with `extinct_below` cannot be written for XPPAUT. Save it as a .toml file.")
     as_given = system
-    system = system.changed(_in_xpp_operations)
+    sources = system.source_names()
+    system = _with_white_noise(system, sources).changed(_in_xpp_operations)
     entries = {
         entry_name(parameter(name, index)): float(np.asarray(value)[index])
         for name, value in system.parameters.items()
         for index in np.ndindex(np.shape(value))
     }
-    printer = _XppPrinter(system, [*system.rates, *entries, *system.derived, *system.observables])
+    printer = _XppPrinter(system, [*system.rates, *entries, *system.derived, *system.observables, *sources])
     short = printer.spelled
     fixed = {name: printer.expressions[name] for name in printer.expressions if name in printer.varying}
     derived = _derived_parameters(system, printer)
-    if len(entries) + len(derived) > _MAX_PARAMETERS or len(derived) > _MAX_DERIVED:
+    if len(entries) + len(sources) + len(derived) > _MAX_PARAMETERS or len(derived) > _MAX_DERIVED:
         warnings.warn(
-            f"The model has {len(entries)} free and {len(derived)} derived parameters, but XPPAUT 6.11 holds only "
-            f"{_MAX_PARAMETERS} in all, and {_MAX_DERIVED} derived ones. load_model can still read the file.",
+            f"The model has {len(entries) + len(sources)} free and {len(derived)} derived parameters, but XPPAUT "
+            f"6.11 holds only {_MAX_PARAMETERS} in all, and {_MAX_DERIVED} derived ones. load_model can still read the "
+            "file.",
             stacklevel=3,
         )
     flags, temporaries = flag_lines(as_given, printer.written_out, short)
     left_side = "{}(t+1)" if system.discrete else "{}'"
-    options = _OPTIONS_OF_MAP if system.discrete else _OPTIONS_WITH_FLAGS if flags else _OPTIONS
     blocks = [
         [f"par {short(name)}={numeral(value)}" for name, value in entries.items()],
+        [f"wiener {short(name)}" for name in sources],
         [f"!{short(name)}={text}" for name, text in derived.items()],
         [f"{short(name)}={text}" for name, text in fixed.items()],
         [f"{left_side.format(short(name))}={printer(tree)}" for name, tree in system.rates.items()],
         [line for name in temporaries for line in (*remark_lines("temporary", True, short(name)), f"{short(name)}'=0")],
         flags,
         [f"aux {short(name)}={printer(tree)}" for name, tree in system.observables.items()],
-        [f"init {short(name)}={numeral(value)}" for name, value in start_after_events(as_given).items()],
-        [options, "done"],
+        _start_lines(as_given, printer),
+        [_options(as_given, has_flags=bool(flags)), "done"],
     ]
     header = [
         "# XPPAUT skips the lines that start with #: and #+. ecoexplore reads them.",
         *_remarks(system, printer, temporaries),
     ]
     return "\n\n".join("\n".join(block) for block in [header, *blocks] if block) + "\n"
+
+
+def _with_white_noise(system: System, sources: list[str]) -> System:
+    """Return the system with its noise in its rates, as multiples of the `wiener` names in `sources`.
+
+    It has no history, which XPPAUT needs written out in full.
+    """
+    rates = dict(system.rates)
+    for source, column in zip(sources, system.noise):
+        for name, coefficient in column.items():
+            rates[name] += coefficient * differential(source)
+    return dataclasses.replace(system, rates=rates, noise=[], history={})
+
+
+def _start_lines(system: System, printer: _XppPrinter) -> list[str]:
+    """Return the initial values. With delays they follow the history, since a line x(0)= also sets the start."""
+    start = {name: numeral(value) for name, value in start_after_events(system).items()}
+    lines = []
+    for name in start if system.delays() else ():
+        past = printer.written_out(system.history[name]) if name in system.history else start[name]
+        if len(past) > _LONGEST_HISTORY:
+            raise InputValueError(
+                f"The history of {name!r} cannot be written for XPPAUT, which takes {_LONGEST_HISTORY} characters for "
+                "one. Save the model as a .toml file."
+            )
+        lines.append(f"{printer.spelled(name)}(0)={past}")
+    return lines + [f"init {printer.spelled(name)}={value}" for name, value in start.items()]
+
+
+def _options(system: System, has_flags: bool) -> str:
+    """Return the line that chooses a solver for the kind of model."""
+    if delays := system.delays():
+        longest = max(evaluate(delays, 0.0, {}, system.values()))
+        return _OPTIONS_WITH_DELAYS.format(numeral(_DELAY_MARGIN * longest))
+    if system.noise:
+        return _OPTIONS_WITH_NOISE
+    return _OPTIONS_OF_MAP if system.discrete else _OPTIONS_WITH_FLAGS if has_flags else _OPTIONS
 
 
 def _derived_parameters(system: System, printer: _XppPrinter) -> dict[str, str]:

@@ -121,7 +121,7 @@ def _node_syntax(each: Any, args: tuple[Syntax, ...], place: Span, local: dict[s
     if each.isNumber():
         return Syntax("number", value=each.getValue())
     if kind == libsbml.AST_FUNCTION_DELAY:
-        raise place.unsupported("a delay")
+        return Syntax("call", args, BUILT_IN + "delay")
     name = _OPERATOR_NAMES.get(kind) or each.getName() or ""
     if kind == libsbml.AST_NAME:
         return Syntax("name", value=local.get(name, name))

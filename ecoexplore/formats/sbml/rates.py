@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from ecoexplore.formats.formulas.equation_kinds import NEUTRAL, refusal
 from ecoexplore.formats.formulas.grammar import Syntax
 from ecoexplore.formats.formulas.resolving import Resolver, Scope, Steps
 from ecoexplore.model.expressions.tree import LOGICAL, ONE, TIME, ZERO, Node, node, number, tidy, walk
@@ -41,6 +42,8 @@ def time_derivative(resolver: Resolver, call: Syntax, scope: Scope) -> Steps:
     rates = {TIME: ONE}
     resolver.count_terms(3 * len(parts), scope.span)  # A derivative is a few times as large as its formula.
     for part in parts:
+        if part.op == "delayed":
+            raise refusal(scope.span, NEUTRAL)
         if part.op == "state":
             rates[part] = yield resolver.rate(part.value)
         elif any(rates.get(arg, ZERO) is not ZERO for arg in part.args):

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from ecoexplore.formats.building import build_model
+from ecoexplore.formats.delays import DELAY_MACRO, drop_unmeasurable
 from ecoexplore.formats.formulas.definitions import Definitions, Formula
 from ecoexplore.formats.formulas.functions import Function
 from ecoexplore.formats.formulas.grammar import Syntax, parts_of
@@ -24,7 +25,7 @@ from ecoexplore.formats.sbml.document import SbmlDocument
 from ecoexplore.formats.sbml.events import SbmlEvent, model_events, read_events
 from ecoexplore.formats.sources import Span
 from ecoexplore.model.definition import Model
-from ecoexplore.model.expressions.tree import ZERO, tidy, varies
+from ecoexplore.model.expressions.tree import TIME, ZERO, tidy, varies, walk
 
 
 def read_sbml(path: Path) -> Model:
@@ -53,10 +54,14 @@ class _Reader:
         self.document = document
         self.model = document.model
         self.syntax_of = mathml.syntax_of
+        self.time_derivative = rates.time_derivative
+        self.differentiates = False  # Whether some rateOf is not 0.
+        self.first_delay: Span | None = None
         name = self.model.getName() or self.model.getId() or path.stem
         self.definitions = Definitions(mathml.SBML, str(path), name=name)
         # As with `mathml.BUILT_IN`, the "<" keeps these names apart from the model's own.
-        self.definitions.macros["<rateOf"] = Function(rates.time_derivative)
+        self.definitions.macros["<rateOf"] = Function(self._rate_of)
+        self.definitions.macros["<delay"] = DELAY_MACRO._replace(build=self._delay)
         self.definitions.macros["<start"] = Function(_at_start)
         self.definitions.macros["<diluted"] = Function(_diluted, 3, 3)
         # The formulas of assignment rules, rate rules and initial assignments, by the id that each sets.
@@ -78,6 +83,7 @@ class _Reader:
         self._read_rules()
         self.events = read_events(model, self.document.place, self._formula)
         self.jumping = {name: formula for event in self.events for name, formula in event.assignments.items()}
+        definitions.jumps = "events" if self.events else ""
         for function in model.getListOfFunctionDefinitions():
             self._add_function(function)
         references = self._read_reactions()
@@ -97,8 +103,35 @@ class _Reader:
             tree = resolver.run(resolver.value(definitions.values[name]))
             if varies([tree]):
                 system.observables[name] = tree
+        drop_unmeasurable(system, lambda name, reason: system.notes.append(reason))
         compartments = {name: where for name, where in self.compartments.items() if name in system.rates}
-        return build_model(resolver, system, model_events(resolver, self.events, compartments) if self.events else ())
+        events = model_events(resolver, self.events, compartments) if self.events else ()
+        self._check_past(resolver)
+        return build_model(resolver, system, events)
+
+    def _rate_of(self, resolver: Resolver, call: Syntax, scope: Scope) -> Steps:
+        tree = yield self.time_derivative(resolver, call, scope)
+        self.differentiates |= tree is not ZERO
+        return tree
+
+    def _delay(self, resolver: Resolver, call: Syntax, scope: Scope) -> Steps:
+        self.first_delay = self.first_delay or scope.span
+        return DELAY_MACRO.build(resolver, call, scope)
+
+    def _check_past(self, resolver: Resolver) -> None:
+        """Refuse a model with delays whose past is not simply its initial values.
+
+        In SBML an initial assignment holds at all times up to 0, so one that reads the time describes a history.
+        """
+        if self.first_delay is None:
+            return
+        definitions = self.definitions
+        formulas = [*definitions.initial.values(), *(each.formula for each in definitions.of_kind("derived parameter"))]
+        for formula in formulas:
+            if TIME in walk([resolver.run(resolver.formula(formula))]):
+                raise formula.span.unsupported("a delay together with an initial assignment that depends on the time")
+        if self.differentiates:
+            raise self.first_delay.unsupported("a delay together with rateOf or a compartment that changes its size")
 
     def _place(self, element: Any) -> Span:
         if not element.getId():

@@ -40,8 +40,8 @@ _TOKENS = re.compile(
 _TABLE_SYNONYMS = {"initial": "states", "variables": "states", "functions": "expressions"}
 # The names, in the singular, of tables that people add for features that cannot be run, or not in that form.
 _OTHER_KINDS = {
-    **dict.fromkeys(("delay", "lag", "history"), equation_kinds.DELAY),
-    **dict.fromkeys(("noise", "stochastic", "wiener"), equation_kinds.NOISE),
+    **dict.fromkeys(("delay", "lag"), equation_kinds.DELAY),
+    **dict.fromkeys(("stochastic", "wiener"), equation_kinds.NOISE),
     **dict.fromkeys(("impulse", "reset", "jump"), equation_kinds.EVENT),
     **dict.fromkeys(("constraint", "algebraic"), equation_kinds.ALGEBRAIC),
     **dict.fromkeys(("map", "discrete", "update"), equation_kinds.MAP),

@@ -3,7 +3,7 @@
 import json
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,8 @@ def toml_text(system: System) -> str:
         "states": detailed("initial", {name: formula(tree) for name, tree in system.initial.items()}, has_range=True),
         "parameters": detailed("value", {**system.parameters, **derived}, has_range=True),
         "observables": detailed("formula", {name: printer(tree) for name, tree in system.observables.items()}),
+        "history": {name: formula(tree) for name, tree in system.history.items()},
+        "noise": _noise_entries(system, formula),
         "plane": {name: _range(ends) for name, ends in system.plane.items()},
         "ranges": {name: _range(ends) for name, ends in ranges.items()},
         "descriptions": descriptions,
@@ -78,6 +80,18 @@ def toml_text(system: System) -> str:
         else:
             blocks.append(f"[[events]]\n{_lines([trigger, ('action', action)])}")
     return "\n".join([*blocks, *_data_blocks(printer.tables)])
+
+
+def _noise_entries(system: System, formula: Callable[[Node], Any]) -> dict[str, Any]:
+    """Return the coefficient of each state's own noise, or else its coefficients by the Wiener process."""
+    if system.has_diagonal_noise():
+        return {name: formula(tree) for column in system.noise for name, tree in column.items()}
+    columns = dict(zip(system.source_names(), system.noise))
+    rows = {
+        name: {source: formula(column[name]) for source, column in columns.items() if name in column}
+        for name in system.rates
+    }
+    return {name: row for name, row in rows.items() if row}
 
 
 def _data_blocks(names: dict[DataTable, str]) -> list[str]:

@@ -19,6 +19,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "div": operator.truediv,
 }
 _LIBRARY_NAMES = {"min": "minimum", "max": "maximum", "and": "logical_and", "or": "logical_or", "not": "logical_not"}
+_ARGUMENT_NAMES = {1: ("p",), 2: ("t", "p"), 3: ("t", "y", "p"), 4: ("t", "y", "p", "past")}
 _SPECIAL_NAMES = {"erf": "erf", "erfc": "erfc", "lgamma": "gammaln"}
 
 
@@ -66,7 +67,7 @@ def _as_real(value: Any) -> Any:
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
 
 
-def evaluate(roots: Sequence[Node], t: Any, states: Mapping[str, Any], parameters: Mapping[str, Any]) -> list[Any]:
+def evaluate(roots: Sequence[Node], t: Any, states: Mapping[Any, Any], parameters: Mapping[str, Any]) -> list[Any]:
     """Return the value of each tree. The states and the scalar parameters may be arrays that broadcast."""
 
     def visit(tree: Node, args: list[Any]) -> Any:
@@ -74,7 +75,7 @@ def evaluate(roots: Sequence[Node], t: Any, states: Mapping[str, Any], parameter
             return tree.value
         if tree.op == "time":
             return t
-        if tree.op == "state":
+        if tree.op in ("state", "past"):
             return states[tree.value]
         if tree.op == "parameter":
             name, index = tree.value
@@ -89,7 +90,11 @@ def evaluate(roots: Sequence[Node], t: Any, states: Mapping[str, Any], parameter
 class Formulas:
     """A JAX function `f(t, y, p)` that evaluates trees. It returns a vector for a list of trees, or else a scalar."""
 
-    def __init__(self, trees: Node | Sequence[Node], states: Sequence[str] = ()) -> None:
+    columns = 0  # Older pickles lack this attribute.
+
+    def __init__(self, trees: Node | Sequence[Node], states: Sequence[str] = (), columns: int = 0) -> None:
+        """With a number of `columns`, the trees are the rows of a matrix, one after the other."""
+        self.columns = columns
         self.scalar = isinstance(trees, Node)
         # Under one root, the trees pickle together, so their common subexpressions are stored once.
         self._root = node("list", *([trees] if isinstance(trees, Node) else trees))
@@ -101,18 +106,27 @@ class Formulas:
         return self._root.args
 
     def __call__(self, *arguments: Any) -> jax.Array:
-        """Evaluate the trees at `(t, y, p)`, or at `(p)` alone if they depend only on the parameters."""
-        t, y = arguments[:-1] or (0.0, ())
-        values = evaluate(self.trees, t, _LazyStates(self.states, y), arguments[-1])
-        return jnp.asarray(values[0]) if self.scalar else jnp.stack(values)
+        """Evaluate the trees at `(t, y, p, past)` or `(t, y, p)`, or at `(t, p)` or `(p)` if they need no more."""
+        given = dict(zip(_ARGUMENT_NAMES[len(arguments)], arguments))
+        states = _LazyStates(self.states, given.get("y"), given.get("past"))
+        values = evaluate(self.trees, given.get("t", 0.0), states, given["p"])
+        if self.scalar:
+            return jnp.asarray(values[0])
+        return jnp.stack(values).reshape(-1, self.columns) if self.columns else jnp.stack(values)
 
 
 class _LazyStates(dict):
-    """The states by name. Each is taken from `y` only when it is read, so an unused one adds no traced operation."""
+    """The states by name. Each is taken from `y` only when it is read, so an unused one adds no traced operation.
 
-    def __init__(self, names: tuple[str, ...], y: Any) -> None:
+    The key `(k, name)` gives that state in `past[k]`.
+    """
+
+    def __init__(self, names: tuple[str, ...], y: Any, past: Any) -> None:
         self.names = names
         self.y = y
+        self.past = past
 
-    def __missing__(self, name: str) -> Any:
-        return self.y[self.names.index(name)]
+    def __missing__(self, key: str | tuple[int, str]) -> Any:
+        if isinstance(key, tuple):
+            return self.past[key[0], self.names.index(key[1])]
+        return self.y[self.names.index(key)]

@@ -13,7 +13,7 @@ import sympy
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.expressions.evaluation import Formulas, apply
-from ecoexplore.model.expressions.system import system_of
+from ecoexplore.model.expressions.system import System, system_of
 from ecoexplore.model.expressions.tree import (
     TIME,
     UNARY_FUNCTIONS,
@@ -26,6 +26,8 @@ from ecoexplore.model.expressions.tree import (
     parameter,
     state,
 )
+from ecoexplore.model.interface import equations_of
+from ecoexplore.model.refusals import refuse_delays, refuse_noise
 
 # SymPy works on expressions written out in full, and takes minutes on larger ones.
 MAX_WRITTEN_SIZE = 200_000
@@ -61,6 +63,23 @@ _TO_SYMPY: dict[str, Any] = {
 _FROM_SYMPY = {function: op for op, function in _SAME_MEANING.items()}
 
 
+class DelayedState(sympy.Function):
+    """A state at an earlier time, for display. Its arguments are the state, the time and the delay."""
+
+    def _parts(self, printer: Any, brackets: str) -> tuple[str, str]:
+        """Return the printed state and the printed time t - delay."""
+        name, time, delay = map(printer.doprint, self.args)
+        is_sum = self.args[2].is_Add or self.args[2].could_extract_minus_sign()
+        return name, f"{time} - {brackets.format(delay) if is_sum else delay}"
+
+    def _sympystr(self, printer: Any) -> str:
+        return "{}({})".format(*self._parts(printer, "({})"))
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        text = r"{}\left({}\right)".format(*self._parts(printer, r"\left({}\right)"))
+        return text if exp is None else f"{text}^{{{exp}}}"
+
+
 class SymbolicForm(NamedTuple):
     """A model's equations in real SymPy symbols, each named as the model names it."""
 
@@ -87,7 +106,8 @@ def symbolic_form(model: Model, *, exact: bool = False, keep_derived: bool = Fal
         keep_derived: Whether to leave derived parameters as symbols, in place of their formulas.
 
     Raises:
-        InputValueError: If the model uses an operation with no formula, such as a table look-up or a `while_loop`.
+        InputValueError: If the model uses an operation with no formula, such as a table look-up or a `while_loop`,
+            or if it has delays or noise.
 
     Examples:
         >>> model = Model(lambda t, y, p: p["r"] * y * (1 - y / 2), states=["n"], parameters={"r": 1}, initial=[1])
@@ -95,16 +115,10 @@ def symbolic_form(model: Model, *, exact: bool = False, keep_derived: bool = Fal
         {'n': n*r*(1 - n/2)}
     """
     system = system_of(model, with_events=False)
-    states = {name: sympy.Symbol(name, real=True) for name in model.states}
-    free = {
-        parameter(name, index): float(np.asarray(value)[index])
-        for name, value in system.parameters.items()
-        for index in np.ndindex(np.shape(value))
-    }
-    symbols = {leaf: sympy.Symbol(entry_name(leaf), real=True) for leaf in [*free, *map(parameter, system.derived)]}
-    symbols.update({state(name): symbol for name, symbol in states.items()})
-    time = sympy.Symbol("t", real=True)
-    symbols[TIME] = sympy.Dummy("t", real=True) if time in symbols.values() else time
+    refuse_delays(equations_of(model), "symbolic_form")
+    refuse_noise(equations_of(model), "symbolic_form")
+    free = _free_parameters(system)
+    symbols = _symbols(system)
 
     def converted(trees: dict[str, Node]) -> dict[str, sympy.Expr]:
         roots = list(trees.values()) if keep_derived else system.expanded(list(trees.values()))
@@ -112,7 +126,7 @@ def symbolic_form(model: Model, *, exact: bool = False, keep_derived: bool = Fal
 
     return SymbolicForm(
         time=symbols[TIME],
-        states=states,
+        states={name: symbols[state(name)] for name in model.states},
         parameters={entry_name(leaf): symbols[leaf] for leaf in free},
         values={symbols[leaf]: value for leaf, value in free.items()},
         rates=converted(system.rates),
@@ -122,6 +136,30 @@ def symbolic_form(model: Model, *, exact: bool = False, keep_derived: bool = Fal
         period=system.period and converted({"": system.period})[""],
         leaves={symbol: leaf for leaf, symbol in symbols.items()},
     )
+
+
+def as_sympy(system: System, trees: list[Node]) -> list[sympy.Expr]:
+    """Return some formulas in a system's names, for display. Derived parameters are written out."""
+    return _to_sympy(system.expanded(trees), _symbols(system), exact=False)
+
+
+def _free_parameters(system: System) -> dict[Node, float]:
+    """Return the value of each free parameter or entry of an array, by its leaf."""
+    return {
+        parameter(name, index): float(np.asarray(value)[index])
+        for name, value in system.parameters.items()
+        for index in np.ndindex(np.shape(value))
+    }
+
+
+def _symbols(system: System) -> dict[Node, sympy.Symbol]:
+    """Return the symbol of each parameter, of each state and of the time, by its leaf."""
+    parameters = [*_free_parameters(system), *map(parameter, system.derived)]
+    symbols = {leaf: sympy.Symbol(entry_name(leaf), real=True) for leaf in parameters}
+    symbols.update({state(name): sympy.Symbol(name, real=True) for name in system.rates})
+    time = sympy.Symbol("t", real=True)
+    symbols[TIME] = sympy.Dummy("t", real=True) if time in symbols.values() else time
+    return symbols
 
 
 def to_jax(expressions: sympy.Expr | Sequence[sympy.Expr], form: SymbolicForm) -> Callable[..., Any]:
@@ -184,6 +222,8 @@ def _to_sympy(roots: list[Node], symbols: dict[Node, sympy.Symbol], exact: bool)
             return _constant(tree.value, exact) if tree.op == "number" else symbols[tree]
         if tree.op == "named":
             return args[0]
+        if tree.op == "delayed":
+            return DelayedState(args[0], symbols[TIME], real(args[1]))
         if tree.op == "table":
             name = f" ({tree.value.name})" if tree.value.name else ""
             raise InputValueError(f"The model has no symbolic form, because it uses a table of data{name}.")

@@ -20,6 +20,7 @@ UNARY_FUNCTIONS = (
     *("exp", "expm1", "log", "log10", "log1p", "sqrt", "abs", "sign", "floor", "ceil", "erf", "erfc", "lgamma"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
+VARYING_LEAVES = ("state", "time", "differential")
 
 _INTERNED: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
 
@@ -30,6 +31,9 @@ class Node:
     The leaves are "number", "time", "state" (whose `value` is a name) and "parameter" (a name and an index). A "named"
     node gives its one argument a name, "where" takes a condition and two results, and "table" applies the `DataTable`
     in its `value` to its one argument.
+
+    A "delayed" node takes a state and a delay, and `Formulas` hold the leaf "past" in its place (see delays.py). A
+    reader has the leaf "differential" for dt and dW, until it takes the noise out of the rates.
     """
 
     __slots__ = ("__weakref__", "args", "op", "value")
@@ -158,8 +162,8 @@ def rewritten(roots: Sequence[Node], change: Callable[[Node], Node]) -> list[Nod
 
 
 def varies(roots: Iterable[Node]) -> bool:
-    """Return whether any of the trees depends on a state or on the time."""
-    return any(tree.op in ("state", "time") for tree in walk(roots))
+    """Return whether any of the trees depends on a state, the time or noise."""
+    return any(tree.op in VARYING_LEAVES for tree in walk(roots))
 
 
 def _flattened(roots: Sequence[Node]) -> list[tuple[str, Any, tuple[int, ...]]]:

@@ -8,7 +8,7 @@ from ecoexplore.model.interface import parameter_entries
 from ecoexplore.reports.elements import Block, Heading, KeyResult, Paragraph, Part, Table
 from ecoexplore.reports.marked_names import marked, with_marked_names
 from ecoexplore.reports.phrases import counted, listed
-from ecoexplore.reports.sections import jumps
+from ecoexplore.reports.sections import delays_and_noise, jumps
 from ecoexplore.reports.study import Study, algebra_time_limit
 
 MAX_NAMED_STATES = 8  # the summary's sentence would be too long with the names of more
@@ -45,6 +45,8 @@ def _algebra_blocks(study: Study) -> tuple[list[Block], list[Block]]:
 
 
 def _equations(study: Study) -> list[Block]:
+    if study.model.delays or study.model.noise:
+        return list(delays_and_noise.equations(study.model))
     return _algebra_blocks(study)[0] if study.allows("symbolic") else list(jumps.equations(study.model))
 
 
@@ -66,6 +68,10 @@ def _values(study: Study) -> Iterator[Block]:
         sentence += f" Its states jump at {counted(len(model.events), 'event')}."
     if extinction_thresholds(model):
         sentence += " It has an extinction threshold."
+    if model.delays:
+        sentence += f" It has {counted(len(model.delays), 'delay')}."
+    if model.noise:
+        sentence += " It has noise."
     if model.period:
         sentence += f" It is forced with period {model.period:g}."
     yield KeyResult(sentence, leading=True)

@@ -7,10 +7,9 @@ import sympy
 
 from ecoexplore.model.definition import Model
 from ecoexplore.model.display import MAX_TIMES, event_timings, extinction_thresholds
-from ecoexplore.model.display_formulas import as_sympy
 from ecoexplore.model.expressions.event_formulas import EventFormulas
 from ecoexplore.model.expressions.system import System, system_of
-from ecoexplore.model.expressions.to_sympy import symbolic_form
+from ecoexplore.model.expressions.to_sympy import as_sympy, symbolic_form
 from ecoexplore.model.expressions.tree import Node
 from ecoexplore.model.symbols import latex_name
 from ecoexplore.reports.elements import Block, Heading, Paragraph

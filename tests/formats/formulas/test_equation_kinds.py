@@ -9,23 +9,18 @@ import ecoexplore as eco
 PARAMETERS = {"r": 1, "tau": 1, "s": 1, "a": 0.5}
 # A semicolon ends a line.
 SPELLINGS = {
-    "a delay": [
-        "x' = r*x*(1 - x(t - τ))",
-        "x' = -x(-tau + t)",
+    "a delay.*in a form that cannot be read": ["x' = -x[t-1]", "x' = -x_{t-tau}", "x' = -lagvalue(t - tau, 1)"],
+    "a delay that varies": [
         "x' = -x(t/2)",
         "x' = -x(floor(t))",
-        "x' = -x[t-1]",
-        "x' = -x_{t-tau}",
-        "x' = -lagvalue(t - tau, 1)",
-        "x' = -DELAY(x, tau)",
-        "x' = -x'(t-1)",
+        "x' = -x(t - x)",
+        "x' = -x(t - tau*(2 + sin(t)))",
+        "x' = -delay(x, 1 + x)",
     ],
+    "an advanced argument": ["x' = -x(t + tau)", "x' = -delay(x, a - tau)"],
+    "a delay in a derivative, as in a neutral": ["x' = -x'(t-1)", "x' = -dx(t-1)/dt", "d/dt(x - a*x(t-1)) = -x"],
     "noise": [
-        "dx = r*x*dt + s*x*dW",
-        "dx(t) = r*x(t) dt + s dB(t)",
-        "dX_t = r*X_t dt + s dW_t",
-        "x' = -x; dy = -y*dt + s*dW",
-        "x' = -x + s*dW/dt",
+        "x' = -x + s*dW",
         "x' = -x + s*ξ(t)",
         "x' = -x + s*W'(t)",
         "x' = -x + np.random.normal(0, 1)",
@@ -93,7 +88,7 @@ def test_another_kind_of_equation_is_refused_as_that_kind(kind, text, load):
             read()
 
 
-@pytest.mark.parametrize(("table", "kind"), [("[[jumps]]", "an event"), ("[delays]", "a delay"), ("[noise]", "noise")])
+@pytest.mark.parametrize(("table", "kind"), [("[[jumps]]", "an event"), ("[delays]", "a delay"), ("[wiener]", "noise")])
 def test_a_toml_table_for_another_kind_is_refused_as_that_kind(table, kind, load):
     with pytest.raises(eco.InputValueError, match=f"This model uses {kind}"):
         load(f'[equations]\nx = "-x"\n[states]\nx = 1\n{table}\nsize = 1', "m.toml")
