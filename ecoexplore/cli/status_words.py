@@ -1,4 +1,4 @@
-"""Say why some runs of a result have no answer, where the cause lies in the model's events or switches."""
+"""Say why some runs of a result have no answer, where the cause lies in the model's events, switches or delays."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -11,6 +11,7 @@ CAUSES = {
     "events_pile_up": "stopped where events followed each other ever faster, so that time could not go on",
     "event_outside_period": "had an event at a time outside the model's period",
     "chatters_at_switch": "stopped at a switch of the rates, which was crossed ever faster and allowed no sliding",
+    "delay_unresolved": "had a past that changed too fast within a delay to be resolved",
     "left_domain": "stopped where a state would have become negative",
 }
 

@@ -44,10 +44,14 @@ def characteristic_roots(jacobians: DelayedJacobians, count: int) -> Characteris
     jacobians = _with_zero_delays_in_the_present(jacobians[finite])
     size = jacobians.present.shape[1]
     patterns = np.concatenate([jacobians.present[:, None], jacobians.past], axis=1) != 0
-    _, group = np.unique(np.packbits(patterns.reshape(len(finite), patterns.shape[1] * size**2), 1), return_inverse=True, axis=0)
+    _, group = np.unique(
+        np.packbits(patterns.reshape(len(finite), patterns.shape[1] * size**2), 1), return_inverse=True, axis=0
+    )
     for number in np.unique(group):
         rows = np.flatnonzero(group == number)
-        blocks = [_block_roots(jacobians[rows].of_states(block), count) for block in irreducible_blocks(patterns[rows[0]])]
+        blocks = [
+            _block_roots(jacobians[rows].of_states(block), count) for block in irreducible_blocks(patterns[rows[0]])
+        ]
         found = _by_falling_real_part(np.hstack([each.roots for each in blocks]))
         # A block may have further roots to the left of its last known one, and those could come before the others'.
         known_down_to = np.max([each.known_down_to for each in blocks], axis=0)
@@ -56,6 +60,11 @@ def characteristic_roots(jacobians: DelayedJacobians, count: int) -> Characteris
         is_resolved[finite[rows]] = np.all([each.is_resolved for each in blocks], axis=0)
     roots[~is_resolved] = np.nan + 1j * np.nan
     return CharacteristicRoots(roots, is_resolved)
+
+
+def leading_rates(roots: np.ndarray) -> np.ndarray:
+    """Return the largest real part in each row of roots, passing over those of conserved totals, which are 0."""
+    return roots[np.arange(len(roots)), (roots != 0).argmax(axis=1)].real
 
 
 class _BlockRoots(NamedTuple):

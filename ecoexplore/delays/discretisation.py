@@ -17,6 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.delays.collocation import interpolation_weights, radau_points, transport_matrix
+from ecoexplore.delays.linearisation import delay_lengths
+from ecoexplore.dynamics.conservation import conserved_totals
+from ecoexplore.engine.batch import row_max
 from ecoexplore.model.delays import delay_values
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.names import free_name
@@ -35,18 +38,38 @@ class Discretisation(NamedTuple):
     Attributes:
         equations: The equations of the model's states and of the nodes.
         degree: The number of nodes in each chain.
+        in_logs: Whether the polynomial is that of the logarithm.
         owner: For each of its states, the position of the model's state whose present or past it holds.
         delay: For each node, the number of its chain's delay.
     """
 
     equations: Equations
     degree: int
+    in_logs: bool
     owner: np.ndarray
     delay: np.ndarray
 
-    def node_ages(self, intervals: np.ndarray) -> np.ndarray:
-        """Return how far back each node lies (runs, nodes), given the interval (runs, delays) of each delay's chains."""
-        return intervals[:, self.delay] * np.resize(radau_points(self.degree), len(self.delay))
+    def ages(self, delays: np.ndarray, shortest_interval: np.ndarray) -> np.ndarray:
+        """Return how far back each of its states lies (runs, states), for the delays (runs, delays)."""
+        intervals = np.maximum(delays, shortest_interval[:, None])[:, self.delay]
+        of_nodes = intervals * np.resize(radau_points(self.degree), len(self.delay))
+        return np.hstack([np.zeros((len(delays), len(self.owner) - len(self.delay))), of_nodes])
+
+    def interpolated(
+        self, states: np.ndarray, delays: np.ndarray, shortest_interval: np.ndarray, ages: np.ndarray
+    ) -> np.ndarray:
+        """Return the states of another degree, whose `ages` lie within the same intervals, from these `states`."""
+        size = len(self.owner) - len(self.delay)
+        chains = len(self.delay) // self.degree
+        nodes = states[:, size:].reshape(len(states), chains, self.degree)
+        present = states[:, self.owner[size :: self.degree], None]
+        intervals = self.ages(delays, shortest_interval)[:, size + self.degree - 1 :: self.degree, None]
+        fractions = ages[:, size:].reshape(len(states), chains, -1) / intervals
+        weights = np.stack(interpolation_weights(self.degree, fractions), axis=-1)
+        differences = np.log(np.where(present > 0, nodes / present, 1.0)) if self.in_logs else nodes - present
+        change = np.einsum("rcjk,rck->rcj", weights, differences)
+        others = present * np.exp(change) if self.in_logs else present + change
+        return np.hstack([states[:, :size], others.reshape(len(states), -1)])
 
 
 def delayed_pairs(equations: Equations) -> np.ndarray:
@@ -67,20 +90,27 @@ def usable_degrees(equations: Equations) -> list[int]:
     return [*DEGREES[:2], *fitting]
 
 
-def with_past_equal_to_present(equations: Equations) -> Equations:
-    """Return the ordinary equations in which every delay is 0. They have the same steady states."""
-
-    def field(t: Any, y: Any, values: Any) -> jax.Array:
-        return as_written(equations.source.field)(t, y, values, jnp.stack([y] * len(equations.source.delays)))
-
-    source = equations.source._replace(field=field, delays=(), history=None)
-    return equations.remembered("without delays", lambda: Equations(source))
-
-
 def discretised(equations: Equations, degree: int, *, in_logs: bool = True) -> Discretisation:
     """Return the discretisation of that degree. `in_logs` matters only in a positive domain."""
     in_logs = in_logs and equations.positive
     return equations.remembered(("discretised", degree, in_logs), lambda: _discretised(equations, degree, in_logs))
+
+
+def conserves_integral(equations: Equations, p: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return whether each run near the states `y` conserves a total that holds an integral over the past.
+
+    For example, R' = γ I(t) - γ I(t - τ) conserves R - γ ∫ I. Only the polynomial of the state itself keeps that
+    exactly, and not that of the logarithm.
+    """
+    conserves = conserved_totals(equations, p, y).any(axis=(1, 2))
+    at = np.flatnonzero(conserves)
+    if at.size:
+        lowest = discretised(equations, DEGREES[0], in_logs=False)
+        longest = row_max(delay_lengths(equations, p[at]))
+        extended = np.column_stack([p[at], np.where(longest > 0, longest, 1.0)])
+        totals = conserved_totals(lowest.equations, extended, y[at][:, lowest.owner])
+        conserves[at] = totals[..., y.shape[1] :].any(axis=(1, 2))
+    return conserves
 
 
 def interval_name(equations: Equations) -> str:
@@ -115,7 +145,7 @@ def _discretised(equations: Equations, degree: int, in_logs: bool) -> Discretisa
         history=None,
     )
     owner = np.concatenate([np.arange(size), np.repeat(pairs[:, 1], degree)])
-    return Discretisation(Equations(ordinary), degree, owner, np.repeat(pairs[:, 0], degree))
+    return Discretisation(Equations(ordinary), degree, in_logs, owner, np.repeat(pairs[:, 0], degree))
 
 
 def _of_own_states(function: Any, size: int, t: Any, y: Any, values: Any) -> jax.Array:
@@ -136,8 +166,8 @@ def _rates(equations: Equations, degree: int, in_logs: bool, t: Any, states: Any
         differences = jnp.log(nodes) - jnp.log(y[state]) if in_logs else nodes - y[state]
         slopes = transport_matrix(degree) @ differences * inverse_interval
         node_rates.append(nodes * slopes if in_logs else slopes)
-        # The change is counted from the last node, which is the past itself unless the delay is short.
-        change = weights @ differences - differences[-1]
-        entries.append(nodes[-1] * jnp.exp(change) if in_logs else nodes[-1] + change)
+        change = weights @ differences
+        # A logarithm's change is counted from the last node, which is the past itself unless the delay is short.
+        entries.append(nodes[-1] * jnp.exp(change - differences[-1]) if in_logs else y[state] + change)
     own_rates = as_written(equations.source.field)(t, y, values, past_array(equations, y, entries))
     return jnp.concatenate([own_rates, *node_rates])

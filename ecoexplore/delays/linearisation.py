@@ -1,4 +1,4 @@
-"""The linearisation y' = A y + Σ_k B_k y(t - τ_k) of a delay equation about a constant state, and bounds on its roots."""
+"""The linearisation y' = A y + Σ_k B_k y(t - τ_k) of a delay equation at a constant state, and bounds on its roots."""
 
 from dataclasses import dataclass
 
@@ -50,7 +50,9 @@ class DelayedJacobians(Batch):
 
     def of_states(self, states: np.ndarray) -> "DelayedJacobians":
         """Return the diagonal block of those states."""
-        return DelayedJacobians(self.present[:, states[:, None], states], self.past[..., states[:, None], states], self.delays)
+        return DelayedJacobians(
+            self.present[:, states[:, None], states], self.past[..., states[:, None], states], self.delays
+        )
 
     def fastest_rate(self) -> np.ndarray:
         """Return ρ(|A| + Σ |B_k|), which bounds |λ| for every root with Re λ ≥ 0, in any units of the states."""
@@ -74,10 +76,10 @@ class DelayedJacobians(Batch):
         highest = np.nan_to_num(self.fastest_rate(), nan=0.0, posinf=0.0)
         rows = np.flatnonzero(highest * longest > harmless)
         if rows.size:
-            highest[rows] = self[rows]._highest_critical_frequency(highest[rows], longest[rows])
+            highest[rows] = self[rows].highest_critical_frequency(highest[rows], longest[rows])
         return highest * longest
 
-    def _highest_critical_frequency(self, bound: np.ndarray, delay: np.ndarray) -> np.ndarray:
+    def highest_critical_frequency(self, bound: np.ndarray, delay: np.ndarray) -> np.ndarray:
         """Return the next frequency above the highest with a critical gain, among some from 1 / delay to the bound."""
         size = self.present.shape[1]
         lowest = np.minimum(1 / delay, bound)

@@ -99,9 +99,19 @@ class MethodOfSteps:
     """
 
     def __init__(
-        self, equations: Equations, p: np.ndarray, y: np.ndarray, start: float, settings: Settings, memory: float | np.ndarray = 0.0
+        self,
+        equations: Equations,
+        p: np.ndarray,
+        y: np.ndarray,
+        start: float,
+        settings: Settings,
+        memory: float | np.ndarray = 0.0,
+        constant_past: np.ndarray | bool = False,
     ) -> None:
-        """Set the runs up. The past is kept for the longest delay, or for the time `memory` if that is longer."""
+        """Set the runs up. The past is kept for the longest delay, or for the time `memory` if that is longer.
+
+        A run with a `constant_past` has always been at `y`, whatever the model's history.
+        """
         self._equations = equations
         self._p = p
         self._y = y
@@ -110,7 +120,8 @@ class MethodOfSteps:
         self._tolerance = max(settings.rtol, LEAST_TOLERANCE)
         self._pairs = delayed_pairs(equations)
         self._delays = delay_lengths(equations, p)
-        self.past = StoredPast(equations, p, y, start, np.maximum(row_max(self._delays), memory), TERMS)
+        memory = np.maximum(row_max(self._delays), memory)
+        self.past = StoredPast(equations, p, y, start, memory, TERMS, constant_past)
         self.fault = np.full(len(y), Fault.NONE, np.int8)
         self.steps = np.zeros(len(y), int)
 
@@ -148,7 +159,9 @@ class MethodOfSteps:
     def _attempt_segment(self, runs: _Runs, on_segment: OnSegment | None) -> None:
         """Make one pass over the next segment of each run, and then accept it, repeat it or shorten it."""
         positive = self._equations.positive
-        shortest = SHORTEST_SEGMENT * row_max(self._delays[runs.row]) + TIME_ROUNDING * np.maximum(np.abs(runs.t), runs.wish)
+        shortest = SHORTEST_SEGMENT * row_max(self._delays[runs.row]) + TIME_ROUNDING * np.maximum(
+            np.abs(runs.t), runs.wish
+        )
         finish = _segment_ends(runs, shortest)
         length = finish - runs.t
         overlaps = runs.delays < (length - shortest)[:, None]

@@ -70,7 +70,9 @@ def _rates(equations: Equations, names: list[str], t: Any, states: Any, values: 
     length, scale, series, share_of_present = (values[name] for name in names)
     y = scale * states[:-1]
     past = _chebyshev_sum(series, states[-1] - CLOCK_CENTRE)
-    entries = [past[pair] + share_of_present[pair] * y[state] for pair, state in enumerate(delayed_pairs(equations)[:, 1])]
+    entries = [
+        past[pair] + share_of_present[pair] * y[state] for pair, state in enumerate(delayed_pairs(equations)[:, 1])
+    ]
     if equations.positive:  # A series may undershoot where the past is zero.
         entries = [jnp.maximum(entry, 0.0) for entry in entries]
     rates = as_written(equations.source.field)(t, y, values, past_array(equations, y, entries))

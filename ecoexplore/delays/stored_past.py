@@ -35,14 +35,22 @@ class StoredPast:
     """
 
     def __init__(
-        self, equations: Equations, p: np.ndarray, y: np.ndarray, start: float, memory: np.ndarray, terms: int
+        self,
+        equations: Equations,
+        p: np.ndarray,
+        y: np.ndarray,
+        start: float,
+        memory: np.ndarray,
+        terms: int,
+        constant_past: np.ndarray | bool,
     ) -> None:
-        """Begin with no segment. `y` is the constant history by default, and `memory` is the time to keep."""
+        """Begin with no segment. `memory` is the time to keep, and a run with a `constant_past` has been at `y`."""
         self._equations = equations
         self._p = p
         self._y = y
         self._start = start
         self._memory = memory
+        self._constant_past = np.broadcast_to(constant_past, len(y))
         runs, states = y.shape
         shape = (runs, FIRST_CAPACITY)
         self._segments = Segments(
@@ -72,7 +80,9 @@ class StoredPast:
         self._segments[full] = self._segments[full[:, None], moved]
         self._count[full] -= forgotten
         if (forgotten < capacity // 4).any():
-            self._segments = Segments(*(np.concatenate([field, field], axis=1) for field in vars(self._segments).values()))
+            self._segments = Segments(
+                *(np.concatenate([field, field], axis=1) for field in vars(self._segments).values())
+            )
         self._segments.start[np.arange(self._segments.start.shape[1]) >= self._count[:, None]] = np.inf
 
     def u_at(self, rows: np.ndarray, times: np.ndarray, state: int) -> np.ndarray:
@@ -93,5 +103,6 @@ class StoredPast:
         if self._equations.history is None:
             return self._y[runs, state]
         values = batched(self._equations, "history", self._equations.history)(times, self._p[runs])[:, state]
+        values = np.where(self._constant_past[runs], self._y[runs, state], values)
         self.is_negative[runs[(values < 0) & self._equations.positive]] = True
         return values

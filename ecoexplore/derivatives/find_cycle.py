@@ -20,6 +20,7 @@ from ecoexplore.engine.settings import checked_settings
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_vector
+from ecoexplore.model.refusals import refuse_delays_and_noise
 from ecoexplore.options import ValuesByName
 
 
@@ -103,6 +104,7 @@ def find_cycle(
     """
     values = given_values(model, parameters)
     equations = equations_of(model)
+    refuse_delays_and_noise(equations, "find_cycle")
     start = given_initial_condition(model, values, initial)
     settings = checked_settings(None, default_rtol(rtol), effort)
     if guess is not None and (not isinstance(guess, tuple) or len(guess) < 2 or jnp.ndim(guess[0])):

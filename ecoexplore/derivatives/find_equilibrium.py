@@ -19,6 +19,7 @@ from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.interface import equations_of
+from ecoexplore.model.refusals import refuse_delays_and_noise
 from ecoexplore.model.tracing.traced import Values
 from ecoexplore.options import ValuesByName
 
@@ -78,6 +79,7 @@ def find_equilibrium(
     """
     values = given_values(model, parameters)
     equations = equations_of(model)
+    refuse_delays_and_noise(equations, "find_equilibrium")
     start = given_initial_condition(model, values, initial)
     effort = max(checked_settings(effort=effort).effort, LEAST_EFFORT)
     refuse_events(equations, "find_equilibrium", "sensitivity")

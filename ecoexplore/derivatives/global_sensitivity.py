@@ -19,6 +19,7 @@ from ecoexplore.execution.run_grid import cell_bytes, run_with_checkpoints
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model, Range
 from ecoexplore.model.interface import equations_of, parameter_vector
+from ecoexplore.model.refusals import refuse_noise
 from ecoexplore.option_values import MEASURES, TRANSIENT_MEASURES
 from ecoexplore.options import BackendName, Client, Devices, Ranges, Solver, StorePath
 from ecoexplore.results.datasets import Variables, attributes, text_coordinate
@@ -144,6 +145,7 @@ def global_sensitivity(
         [0.0, 1.0]
     """
     bounds = checked_ranges(checked_model(model), ranges, parameters, factor)
+    refuse_noise(equations_of(model), "global_sensitivity")
     seed = checked_seed(seed)
     if until is not None:
         until = checked_until(until, model)

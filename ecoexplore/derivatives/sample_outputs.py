@@ -9,7 +9,6 @@ import numpy as np
 from ecoexplore.attractors.accumulation import blank_labels
 from ecoexplore.attractors.labels import Labels, Status
 from ecoexplore.derivatives.local.derivative_table import measured
-from ecoexplore.engine.observers.measure_transients import measure_transients
 from ecoexplore.engine.process import deadline
 from ecoexplore.engine.settings import Settings
 from ecoexplore.errors import InputValueError
@@ -20,6 +19,7 @@ from ecoexplore.model.interface import equations_of
 from ecoexplore.option_values import MEASURES, TRANSIENT_MEASURES
 from ecoexplore.results.grids import GridPlan
 from ecoexplore.sweeps.labelling import label_with_checkpoints
+from ecoexplore.sweeps.transients import transients_of
 from ecoexplore.theory.persistence.infection import Infection, checked_infection
 from ecoexplore.theory.persistence.new_infections import InfectionRates
 from ecoexplore.theory.reproduction_number import r0_of_runs
@@ -105,7 +105,7 @@ def _further_outputs(request: Request, shape: tuple[int, ...], runs: GridPlan, _
     """Return the outputs (runs, measures, quantities) that need no label. The others are NaN."""
     values = np.full((runs.size, *shape), np.nan)
     if request.until is not None:
-        found = measure_transients(equations_of(runs.model), *runs.arrays(), request.until, request.settings)
+        found = transients_of(runs, request.until, request.settings)
         values[..., : found.final.shape[1]] = found.stacked().swapaxes(0, 1)
     if request.infection is not None:
         values[..., -1] = r0_of_runs(runs, request.infection, request.settings)[:, None]

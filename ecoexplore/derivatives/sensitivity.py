@@ -9,7 +9,9 @@ import xarray as xr
 from ecoexplore.attractors.classifier import label_runs
 from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.attractors.labels import Labels
+from ecoexplore.delays.labels import label_delayed_runs
 from ecoexplore.derivatives.local.attractors import attractor_derivatives
+from ecoexplore.derivatives.local.delayed import delayed_derivatives
 from ecoexplore.derivatives.local.derivative_table import AttractorDerivatives, direction_variables, measured
 from ecoexplore.derivatives.local.directions import DerivativeCases, checked_directions, parameter_columns
 from ecoexplore.derivatives.transient_sensitivity import transient_sensitivity_job
@@ -19,7 +21,9 @@ from ecoexplore.execution.progress import open_ended, scaled
 from ecoexplore.execution.run_grid import cell_bytes, run_grid
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model
+from ecoexplore.model.equations import Equations
 from ecoexplore.model.interface import equations_of, parameter_vector
+from ecoexplore.model.refusals import refuse_delays, refuse_noise
 from ecoexplore.option_values import MEASURES
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
 from ecoexplore.results.datasets import LABELS, Variables, label_variables, text_coordinate
@@ -133,8 +137,10 @@ def sensitivity(
         1.470588
     """
     plan = grid_plan(model, grid)
+    refuse_noise(equations_of(model), "sensitivity")
     names = checked_directions(model, parameters)
     if until is not None:
+        refuse_delays(equations_of(model), "sensitivity(..., until=...)")
         settings = checked_settings(solver, TRAJECTORY_RTOL if rtol is None else rtol, effort, max_step, backend)
         job = transient_sensitivity_job(model, names, checked_until(until, model), settings)
         return run_grid(plan, job, checked_run_options(model, store, client, devices, workers, progress))
@@ -163,9 +169,9 @@ def _variables(names: list[str], settings: Settings, runs: GridPlan, workers: Wo
     """Return the labels and the derivatives of some scattered runs."""
     equations = equations_of(runs.model)
     cases = DerivativeCases.of(runs, names)
-    labels = label_runs(equations, cases.p, cases.start, settings, report_progress=scaled(workers.advance, 1 / 2))
-    with open_ended(workers.advance, runs.size / 2):
-        derivatives = attractor_derivatives(equations, cases, parameter_columns(runs.model, names), labels, settings)
+    labels, derivatives = _labels_and_derivatives(
+        equations, cases, parameter_columns(runs.model, names), settings, workers
+    )
     dims = ("run", "parameter")
     variables = label_variables(labels, runs.dims, runs.shape)
     variables |= direction_variables(cases.values, derivatives.verdict)
@@ -189,6 +195,19 @@ def _variables(names: list[str], settings: Settings, runs: GridPlan, workers: Wo
         derivative = getattr(derivatives, label)
         add(label, derivative, derivative * cases.values * _reciprocal(getattr(labels, label))[:, None])
     return variables
+
+
+def _labels_and_derivatives(
+    equations: Equations, cases: DerivativeCases, columns: np.ndarray, settings: Settings, workers: Workers
+) -> tuple[Labels, AttractorDerivatives]:
+    advance = scaled(workers.advance, 1 / 2)
+    if equations.delayed:
+        found = label_delayed_runs(equations, cases.p, cases.start, settings, advance)
+        with open_ended(workers.advance, len(cases) / 2):
+            return found.labels, delayed_derivatives(equations, cases, columns, found, settings)
+    labels = label_runs(equations, cases.p, cases.start, settings, report_progress=advance)
+    with open_ended(workers.advance, len(cases) / 2):
+        return labels, attractor_derivatives(equations, cases, columns, labels, settings)
 
 
 def _of_measure(

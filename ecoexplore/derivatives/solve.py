@@ -17,6 +17,7 @@ from ecoexplore.engine.steppers.solvers import solver_instance
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of
+from ecoexplore.model.refusals import refuse_delays_and_noise
 from ecoexplore.model.tracing.traced import Values
 from ecoexplore.options import BackendName, Solver, ValuesByName
 from ecoexplore.sweeps.simulate import checked_times
@@ -92,6 +93,7 @@ def solve(
     """
     values = given_values(model, parameters)
     equations = equations_of(model)
+    refuse_delays_and_noise(equations, "solve")
     refuse_events(equations, "solve", "trajectory_sensitivity")
     start = given_initial_condition(model, values, initial)
     ts = given_array(times, "`times`")

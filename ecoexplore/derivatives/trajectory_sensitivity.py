@@ -22,6 +22,7 @@ from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.interface import equations_of
+from ecoexplore.model.refusals import refuse_delays_and_noise
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
 from ecoexplore.results.datasets import Variables, text_coordinate
 from ecoexplore.results.flags import enum_attributes
@@ -109,6 +110,7 @@ def trajectory_sensitivity(
         (['k', 'n'], [-2.0, 1.0])
     """
     plan = grid_plan(model, grid)
+    refuse_delays_and_noise(equations_of(model), "trajectory_sensitivity")
     times = checked_times(times, model)
     options = checked_run_options(model, store, client, devices, workers, progress)
     settings = checked_settings(solver, DERIVATIVE_RTOL if rtol is None else rtol, effort, max_step, backend)

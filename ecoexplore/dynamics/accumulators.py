@@ -84,6 +84,9 @@ def _unread(equations: Equations) -> np.ndarray:
         return unread
     for function in [] if equations.discrete else equations.functions_in_steps():
         unread &= ~entries_read(function, 1).any(axis=0)
+    if equations.delayed_rate is not None:
+        for argument in (1, 3):
+            unread &= ~entries_read(equations.delayed_rate, argument).reshape(-1, len(unread)).any(axis=0)
     own = np.eye(len(unread), dtype=bool)
     for jump in [equations.next_state] if equations.next_state else [event.action for event in equations.events]:
         unread &= entries_added(jump, 1)[own] & ~(entries_read(jump, 1) & ~own).any(axis=0)
@@ -152,7 +155,30 @@ def _reduced(equations: Equations, dropped: np.ndarray) -> Reduction:
     )
     states = tuple(name for name, gone in zip(equations.states, dropped) if not gone)
     reduced = source._replace(field=field, states=states, observables=observables, events=events)
+    if equations.delayed:
+        history = source.history and functools.partial(_history_without, source.history, others)
+        reduced = reduced._replace(
+            field=functools.partial(_delayed_without, source.field, dropped, others), history=history
+        )
     return Reduction(Equations(reduced), dropped, kept)
+
+
+def _history_without(history: Callable[..., jax.Array], entries: list[int], t: Any, p: Any) -> list[jax.Array]:
+    whole = history(t, p)
+    return [whole[entry] for entry in entries]
+
+
+def _delayed_without(
+    field: Callable[..., Any], dropped: np.ndarray, entries: list[int], t: Any, y: Any, p: Any, past: Any
+) -> jax.Array:
+    """Return those rates of a model with delays, given the present and the past of the states that are not dropped."""
+    whole_past = jnp.stack([_filled_in(row, dropped, 1.0) for row in past])
+    return _without(lambda t, y, p: field(t, y, p, whole_past), dropped, entries, t, y, p)
+
+
+def _filled_in(y: Any, dropped: np.ndarray, filler: float) -> jax.Array:
+    others = iter(y)
+    return jnp.stack([jnp.full((), filler, y.dtype) if gone else next(others) for gone in dropped])
 
 
 def _without(
@@ -163,7 +189,5 @@ def _without(
     The dropped states are set to `filler`, which the wanted entries do not read. `entries` is a list, a position or
     `...`.
     """
-    others = iter(y)
-    whole = jnp.stack([jnp.full((), filler, y.dtype) if gone else next(others) for gone in dropped])
-    result = jnp.asarray(function(t, whole, p))
+    result = jnp.asarray(function(t, _filled_in(y, dropped, filler), p))
     return jnp.stack([result[entry] for entry in entries]) if isinstance(entries, list) else result[entries]

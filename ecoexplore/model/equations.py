@@ -147,8 +147,12 @@ class Equations:
         return values
 
     def field(self, t: Any, y: Any, values: Values) -> jax.Array:
-        """Return the user's f `(states,)` in the precision of `y`, for a dict of free and derived parameters."""
-        return self.source.field(t, y, values).astype(y.dtype)
+        """Return the user's f `(states,)` in the precision of `y`, for a dict of free and derived parameters.
+
+        With delays, the past is taken to equal the present.
+        """
+        past = [jnp.stack([y] * len(self.source.delays))] if self.delayed else []
+        return self.source.field(t, y, values, *past).astype(y.dtype)
 
     def change(self, t: Any, y: Any, values: Values) -> jax.Array:
         """Return what `rate` does, for the same arguments as `field`."""

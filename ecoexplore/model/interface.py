@@ -4,6 +4,7 @@ These are functions and not attributes, since every attribute of a `Model` is a 
 reads a model's private attributes; ruff's rule SLF001 checks that.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,3 +65,13 @@ def with_equations(model: Model, equations: Equations) -> Model:
 def with_fewer_states(model: Model, equations: Equations) -> Model:
     """Return a copy with equations that have the same parameters and only some of the states."""
     return model._with_fewer_states(equations)
+
+
+def with_further_states(
+    model: Model, equations: Equations, further: Sequence[float], start: np.ndarray, rule: OfParameters | None
+) -> Model:
+    """Return a copy with more states, and with the values of `further` parameters after the model's own.
+
+    `start` and `rule` are the initial condition of all the states, as in `InitialValues`.
+    """
+    return model._with_further_states(equations, further, start, rule)

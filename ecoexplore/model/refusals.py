@@ -23,3 +23,9 @@ def refuse_delays(equations: Equations, verb: str) -> None:
     """Raise an `InputValueError` that names the public function `verb` if the model has delays."""
     if equations.delayed:
         raise InputValueError(f"`{verb}` does not apply to {DELAYS_WORDS}. {DELAYS_ADVICE}")
+
+
+def refuse_delays_and_noise(equations: Equations, verb: str) -> None:
+    """Raise an `InputValueError` that names the public function `verb` if the model has either."""
+    refuse_noise(equations, verb)
+    refuse_delays(equations, verb)

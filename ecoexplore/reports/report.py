@@ -16,6 +16,7 @@ from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.execution.progress import open_ended, progress_bar
 from ecoexplore.model.definition import Model, Range, checked_range
 from ecoexplore.model.interface import equations_of, refuse_derived
+from ecoexplore.model.refusals import refuse_noise
 from ecoexplore.options import BackendName, Bounds, Devices, FilePath, Grid, Solver
 from ecoexplore.reports import exports, page
 from ecoexplore.reports.elements import Block, KeyResult, Missing, NotApplicable, Paragraph, Part, missing
@@ -116,6 +117,7 @@ def report(
         >>> eco.report(eco.load_model("sahi2024"), output="sahi2024.html")  # doctest: +SKIP
     """
     axes = _checked_grid(checked_model(model), grid)
+    refuse_noise(equations_of(model), "report")
     ranges = _checked_ranges(model, parameters, axes)
     if isinstance(starts, bool) or not isinstance(starts, int | np.integer) or not 1 <= starts <= MAX_STARTS:
         raise InputValueError(f"`starts` must be a whole number from 1 to {MAX_STARTS}, not {starts!r:.60}.")

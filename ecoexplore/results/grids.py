@@ -17,6 +17,7 @@ import xarray as xr
 from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, check_starts
+from ecoexplore.model.delays import check_delay_values
 from ecoexplore.model.interface import equations_of, initial_values, parameter_vector, refuse_derived
 from ecoexplore.model.labelled import aligned_runs, by_name, by_state, parameter_runs
 from ecoexplore.model.names import unknown_name
@@ -143,7 +144,11 @@ class GridPlan:
         for name, values in picked.items():
             if name in model.states:
                 y[:, model.states.index(name)] = values
-        check_starts(equations_of(model), y, lambda row: self.run_words(int(numbers[row])))
+        equations = equations_of(model)
+        check_starts(equations, y, lambda row: self.run_words(int(numbers[row])))
+        if equations.delays is not None:
+            lengths = batched(equations, "delays", equations.delays)(p)
+            check_delay_values(equations.source.delays, lengths, lambda row: self.run_words(int(numbers[row])))
         return p, y
 
     def run_words(self, run: int) -> str:
@@ -186,7 +191,7 @@ def checked_model(model: object) -> Model:
 def grid_plan(model: Model, grid: Grid | None) -> GridPlan:
     """Return the plan with one run for each cell of a grid. With no grid there is one run, and no dimension."""
     plan = checked_grid(model, grid)
-    _check_starts_from_rule(plan)
+    _check_what_follows_from_parameters(plan)
     return plan
 
 
@@ -245,7 +250,7 @@ def scattered_plan(model: Model, parameters: ValuesByName | None, initial: Value
             starts[:, model.states.index(name)] = value
     plan = GridPlan(model, values, shape, True, starts)
     _check_given_starts(plan)
-    _check_starts_from_rule(plan)
+    _check_what_follows_from_parameters(plan)
     return plan
 
 
@@ -333,11 +338,15 @@ def _words_at(plan: GridPlan, position: Mapping[int, int], _row: int) -> str:
     return plan.run_words(sum(index * math.prod(plan.shape[axis + 1 :]) for axis, index in position.items()))
 
 
-def _check_starts_from_rule(plan: GridPlan) -> None:
-    """Refuse a cell or a run in which a rule such as S = N - I0 gives an initial value outside the model's domain."""
+def _check_what_follows_from_parameters(plan: GridPlan) -> None:
+    """Refuse a cell or a run in which a rule such as S = N - I0 gives an initial value outside the model's domain.
+
+    The same goes for one with a negative delay.
+    """
     model = plan.model
     varies_parameters = not set(plan.values) <= set(model.states)
-    if initial_values(model).rule is None or plan.starts is not None or not varies_parameters:
+    has_rule = initial_values(model).rule is not None and plan.starts is None
+    if not ((has_rule or model.delays) and varies_parameters):
         return
     if plan.size > np.iinfo(np.intp).max:  # its cells cannot be numbered, and the verb will refuse its size
         return

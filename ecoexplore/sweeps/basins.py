@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from ecoexplore.attractors.forcing import attractor_periods, check_classifiable
 from ecoexplore.attractors.labels import Kind
+from ecoexplore.delays.labels import label_delayed_runs
 from ecoexplore.engine.settings import Settings, checked_settings
 from ecoexplore.errors import InputValueError
 from ecoexplore.execution.checkpointed_tasks import CheckpointedTasks
@@ -15,6 +16,7 @@ from ecoexplore.execution.run_grid import run_with_checkpoints
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_vector
+from ecoexplore.model.refusals import refuse_noise
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
 from ecoexplore.results.datasets import Variables, dataset, label_variables
 from ecoexplore.results.grids import GridPlan, check_memory, grid_plan
@@ -125,6 +127,7 @@ def basins(
         array([0.6, 0.4])
     """
     plan = grid_plan(model, grid)
+    refuse_noise(equations_of(model), "basins")
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     _check_axes(plan)
     options = checked_run_options(model, store, client, devices, workers, progress)
@@ -198,7 +201,7 @@ def _attractor_variables(cell: Cells, found: AttractorTable, y: np.ndarray, basi
     variables = label_variables(found.labels, ("attractor",), (len(found),))
     for name, values in fractions(found.count, len(y)).items():
         variables[name] = xr.Variable("attractor", values, {"long_name": LONG_NAMES[name]})
-    orbits = _orbits(cell, found)
+    orbits = _orbits(cell, found, y, basin)
     distances = _basin_distances(found, orbits, y, basin)
     return variables | {
         "basin_distance": xr.Variable("attractor", distances, {"long_name": "distance to the nearest other basin"}),
@@ -206,11 +209,26 @@ def _attractor_variables(cell: Cells, found: AttractorTable, y: np.ndarray, basi
     }
 
 
-def _orbits(cell: Cells, found: AttractorTable) -> np.ndarray:
+def _samples_with_delays(cell: Cells, found: AttractorTable, y: np.ndarray, basin: np.ndarray) -> list[np.ndarray]:
+    """Return points (samples, states) on each attractor. Its past is not kept, so one run to it is made again."""
+    points = [location[None] for location in found.labels.location]
+    first = [int(np.argmax(basin == row + 1)) for row in range(len(found))]
+    for part in label_delayed_runs(cell.equations, cell.p[found.cell], y[first], cell.settings).parts:
+        for row, samples in zip(
+            part.rows, sample_attractors(part.discretisation.equations, part.p, part.labels, cell.settings)
+        ):
+            points[row] = samples[:, : y.shape[1]]
+    return points
+
+
+def _orbits(cell: Cells, found: AttractorTable, y: np.ndarray, basin: np.ndarray) -> np.ndarray:
     """Return points (attractors, samples, states) on each attractor, padded with NaN."""
     labels = found.labels
     p = cell.p[found.cell]
-    points = list(sample_attractors(cell.equations, p, labels, cell.settings))
+    if cell.equations.delayed:
+        points = _samples_with_delays(cell, found, y, basin)
+    else:
+        points = list(sample_attractors(cell.equations, p, labels, cell.settings))
     is_autonomous = attractor_periods(cell.equations, labels, p) == np.inf
     for row in np.flatnonzero((labels.kind == Kind.cycle) & is_autonomous & (not cell.equations.discrete)):
         points[row] = np.vstack([points[row], points[row][:1]])  # so that the drawn curve is closed

@@ -10,6 +10,7 @@ from ecoexplore.execution.run_grid import run_grid
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_vector
+from ecoexplore.model.refusals import refuse_noise
 from ecoexplore.options import BackendName, Client, Devices, Solver, StorePath, ValuesByName
 from ecoexplore.results.grids import scattered_plan
 from ecoexplore.results.recorded_backend import records_backend
@@ -95,6 +96,7 @@ def classify(
         ['equilibrium', 'cycle']
     """
     plan = scattered_plan(model, parameters, initial)
+    refuse_noise(equations_of(model), "classify")
     plan = replace(plan, shape=plan.shape or (1,))  # even a single run lies along `run`
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     options = checked_run_options(model, store, client, devices, workers, progress)

@@ -11,6 +11,7 @@ from ecoexplore.attractors.classifier import STEP_BUDGET, label_runs
 from ecoexplore.attractors.evidence.decision import Criterion, ExtinctionCriterion
 from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.attractors.labels import Kind, Labels, Status
+from ecoexplore.delays.labels import label_delayed_runs
 from ecoexplore.dynamics.accumulators import accumulators
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.process.placement import worker_placements
@@ -20,10 +21,12 @@ from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.interface import equations_of, parameter_vector
+from ecoexplore.model.refusals import refuse_noise
 from ecoexplore.options import BackendName, Solver, ValuesByName
 from ecoexplore.results.grids import scattered_plan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.regimes import Outcome
+from ecoexplore.sweeps.explanations.delays import describe_delayed
 from ecoexplore.sweeps.explanations.jumps import place_of_failure, sliding
 from ecoexplore.sweeps.explanations.records import Run, describe
 
@@ -97,6 +100,11 @@ ADVICE = {
         "The run crossed a switch, at which its rates jump, ever faster. It could not slide along it, as happens where "
         "two switches meet. Smooth a switch, for example with tanh."
     ),
+    Status.delay_unresolved: (
+        "The label did not stand still as the past was resolved ever more finely. That happens if a delay spans more "
+        "than about seven of the fastest oscillations, at very sharp pulses, and very near a bifurcation. simulate "
+        "still gives the trajectory."
+    ),
 }
 # These take the place of that advice for a map, or follow it for a model with events.
 ADVICE_FOR_MAPS = {
@@ -126,6 +134,8 @@ def _evidence(equations: Equations, labels: Labels, records: Sequence[Batch]) ->
     """Yield the numbers on which a run was decided, and then the criteria that they met."""
     is_core = ~accumulators(equations)
     run = Run(labels, np.array(equations.states)[is_core], is_core, equations.discrete)
+    if equations.delayed:
+        yield from describe_delayed(labels)
     for record in records:
         yield from describe(record[0], run)
     criterion = CRITERIA[Criterion(labels.criterion.item())]
@@ -156,7 +166,7 @@ def _advice_on_budget(
     if effort * len(equations.states) > MAX_TRIED:
         yield "No larger budget was tried, since that would take long."
     else:
-        again = label_runs(equations, p, y, settings._replace(effort=effort))[0]
+        again, _ = _labelled(equations, p, y, settings._replace(effort=effort))
         if again.kind != Kind.undecided:
             yield f"Give effort={effort:g}, with which it is decided: {_outcome(equations, again)}."
             return
@@ -191,20 +201,28 @@ def _outcome(equations: Equations, labels: Labels) -> str:
     return Outcome(Kind(labels.kind.item()), tuple(labels.survives)).words(equations.states)
 
 
+def _labelled(equations: Equations, p: np.ndarray, y: np.ndarray, settings: Settings) -> tuple[Labels, Sequence[Batch]]:
+    """Return the labels of one run, and the records of its evidence. With delays those would be about the nodes."""
+    if equations.delayed:
+        return label_delayed_runs(equations, p, y, settings).labels[0], ()
+    recorded: list[Sequence[Batch]] = [()]
+    labels = label_runs(equations, p, y, settings, record_evidence=lambda _, records: recorded.append(records))
+    # A forced run may have been made twice, and its label is that of the last time.
+    return labels[0], recorded[-1]
+
+
 def _sentences(model: Model, p: np.ndarray, y: np.ndarray, settings: Settings) -> Iterator[str]:
     """Label the one run in `p` and `y`, and yield its outcome and then each point of its explanation."""
     equations = equations_of(model)
-    recorded: list[Sequence[Batch]] = []
-    labels = label_runs(equations, p, y, settings, record_evidence=lambda _, records: recorded.append(records))[0]
+    labels, records = _labelled(equations, p, y, settings)
     yield _outcome(equations, labels)
     if labels.status == Status.ok:
-        yield from sliding(model, labels, settings)
-        # A forced run may have been made twice, and its label is that of the last time.
-        yield from _evidence(equations, labels, recorded[-1])
+        yield from () if equations.delayed else sliding(model, labels, settings)
+        yield from _evidence(equations, labels, records)
     elif labels.status == Status.out_of_budget:
         yield from _advice_on_budget(equations, p, y, settings, labels)
     else:
-        yield from place_of_failure(model, labels, settings)
+        yield from () if equations.delayed else place_of_failure(model, labels, settings)
         yield from _advice(equations, Status(labels.status.item()))
     yield from _accumulators(equations, labels)
     if labels.neutral:
@@ -269,6 +287,7 @@ def explain(
     """
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     plan = scattered_plan(model, parameters, initial)
+    refuse_noise(equations_of(model), "explain")
     if plan.shape:
         raise InputValueError("explain takes one run: give each parameter a single value, and one initial condition.")
     equations = equations_of(plan.model)

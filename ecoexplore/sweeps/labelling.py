@@ -8,6 +8,7 @@ import numpy as np
 from ecoexplore.attractors.accumulation import blank_labels
 from ecoexplore.attractors.classifier import label_runs
 from ecoexplore.attractors.labels import Labels
+from ecoexplore.delays.labels import label_delayed_runs
 from ecoexplore.engine.settings import Settings
 from ecoexplore.execution.checkpointed_tasks import CheckpointedTasks
 from ecoexplore.execution.chunks import map_runs
@@ -46,12 +47,26 @@ def label_rows(
     settings: Settings,
     executor: Executor,
     advance: Advance = ignore_progress,
+    constant_past: bool = False,
 ) -> Labels:
-    """Return the labels of the runs with the flat parameters `p` (runs, entries) from the points `y` (runs, states)."""
-    return map_runs(functools.partial(_label_chunk, equations, settings), (p, y), equations, executor, advance)
+    """Return the labels of the runs with the flat parameters `p` (runs, entries) from the points `y` (runs, states).
+
+    With a `constant_past`, a model with delays has always been at `y`, whatever its history.
+    """
+    label = functools.partial(_label_chunk, equations, settings, constant_past=constant_past)
+    return map_runs(label, (p, y), equations, executor, advance)
 
 
-def _label_chunk(equations: Equations, settings: Settings, p: np.ndarray, y: np.ndarray, advance: Advance) -> Labels:
+def _label_chunk(
+    equations: Equations,
+    settings: Settings,
+    p: np.ndarray,
+    y: np.ndarray,
+    advance: Advance,
+    constant_past: bool = False,
+) -> Labels:
+    if equations.delayed:
+        return label_delayed_runs(equations, p, y, settings, advance, constant_past).labels
     return label_runs(equations, p, y, settings, None, advance)
 
 

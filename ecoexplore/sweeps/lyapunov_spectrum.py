@@ -17,6 +17,7 @@ from ecoexplore.execution.run_grid import cell_bytes, run_grid
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_vector
+from ecoexplore.model.refusals import refuse_delays_and_noise
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
 from ecoexplore.results.datasets import Variables, label_variables
 from ecoexplore.results.grids import GridPlan, grid_plan
@@ -122,6 +123,7 @@ def lyapunov_spectrum(
         array([0., 1.])
     """
     plan = grid_plan(model, grid)
+    refuse_delays_and_noise(equations_of(model), "lyapunov_spectrum")
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     options = checked_run_options(model, store, client, devices, workers, progress)
     check_classifiable(equations_of(model), parameter_vector(model), model.initial)

@@ -1,6 +1,7 @@
 """`peaks`: the heights of the maxima on an attractor, for orbit diagrams."""
 
 import functools
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -8,18 +9,21 @@ import xarray as xr
 from ecoexplore.attractors.evidence.decision import ORBIT_ERROR
 from ecoexplore.attractors.forcing import check_classifiable
 from ecoexplore.attractors.labels import Kind, Labels
+from ecoexplore.delays.labels import label_delayed_runs
+from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.limits import NONZERO
 from ecoexplore.engine.observers.latest_turns import latest_turns
 from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.settings import Settings, checked_settings
 from ecoexplore.execution.chunks import map_runs
 from ecoexplore.execution.grid_job import GridJob, Workers
-from ecoexplore.execution.progress import Advance
+from ecoexplore.execution.progress import Advance, ignore_progress
 from ecoexplore.execution.run_grid import cell_bytes, run_grid
 from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.model.definition import Model
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.interface import equations_of, parameter_vector
+from ecoexplore.model.refusals import refuse_noise
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
 from ecoexplore.results.datasets import Variables, label_variables
 from ecoexplore.results.grids import GridPlan, grid_plan
@@ -115,6 +119,7 @@ def peaks(
     """
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     plan = grid_plan(model, grid)
+    refuse_noise(equations_of(model), "peaks")
     options = checked_run_options(model, store, client, devices, workers, progress)
     check_classifiable(equations_of(model), parameter_vector(model), model.initial)
     size = cell_bytes(plan) + 8 * PEAKS * len(model.states)
@@ -138,14 +143,39 @@ def _variables(settings: Settings, part: GridPlan, workers: Workers) -> Variable
     def advance_by_half(cells: float) -> None:
         workers.advance(cells / 2)
 
-    labels = label_rows(equations, p, y, settings, workers.executor, advance_by_half)
-    measure = functools.partial(_peak_heights, equations, settings)
     # A run holds its maxima and its minima, as they are collected and again in their order.
-    heights = map_runs(measure, (labels, p), equations, workers.executor, advance_by_half, 4 * PEAKS * states)
+    floats = 4 * PEAKS * states
+    if equations.delayed:
+        label_and_measure = functools.partial(_peaks_with_delays, equations, settings)
+        found = map_runs(label_and_measure, (p, y), equations, workers.executor, workers.advance, floats)
+        labels = found.labels
+        heights = found.heights
+    else:
+        labels = label_rows(equations, p, y, settings, workers.executor, advance_by_half)
+        measure = functools.partial(_peak_heights, equations, settings)
+        heights = map_runs(measure, (labels, p), equations, workers.executor, advance_by_half, floats)
     heights = heights.reshape(*part.shape, PEAKS, states)
     long_name = "iterate" if equations.discrete else "peak"
     peak_height = xr.Variable((*part.dims, "peak", "state"), heights, {"long_name": long_name})
     return label_variables(labels, part.dims, part.shape) | {"peak_height": peak_height}
+
+
+@dataclass
+class _LabelledPeaks(Batch):
+    labels: Labels
+    heights: np.ndarray
+
+
+def _peaks_with_delays(
+    equations: Equations, settings: Settings, p: np.ndarray, y: np.ndarray, advance: Advance
+) -> _LabelledPeaks:
+    """Label the runs and measure them at once, since only the discretisation that decides one holds its past."""
+    labels, parts = label_delayed_runs(equations, p, y, settings, advance)
+    heights = np.full((len(y), PEAKS, y.shape[1]), np.nan)
+    for part in parts:
+        with_nodes = _peak_heights(part.discretisation.equations, settings, part.labels, part.p, ignore_progress)
+        heights[part.rows] = with_nodes[..., : y.shape[1]]
+    return _LabelledPeaks(labels, heights)
 
 
 def _peak_heights(

@@ -14,6 +14,7 @@ from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.execution.tiles import tile_shape
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_vector
+from ecoexplore.model.refusals import refuse_noise
 from ecoexplore.option_values import check_boolean
 from ecoexplore.options import BackendName, Client, Devices, Grid, Ranges, Solver, StorePath, ValuesByName
 from ecoexplore.results.grids import GridPlan, grid_plan
@@ -136,6 +137,7 @@ def sweep(
         array([False,  True,  True])
     """
     plan = grid_plan(model, grid)
+    refuse_noise(equations_of(model), "sweep")
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     seed = checked_seed(seed)
     options = checked_run_options(model, store, client, devices, workers, progress)

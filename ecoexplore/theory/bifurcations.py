@@ -1,11 +1,14 @@
 """The public function `bifurcations`: the bifurcation diagram along one parameter."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 
-from ecoexplore.dynamics.face_lattice import checked_faces, face_lattice
+from ecoexplore.dynamics.face_lattice import FaceLattice, checked_faces, face_lattice
 from ecoexplore.engine.process import deadline
-from ecoexplore.engine.settings import checked_seed, checked_settings
+from ecoexplore.engine.settings import Settings, checked_seed, checked_settings
 from ecoexplore.execution.progress import open_ended, progress_bar
 from ecoexplore.model.definition import Model
 from ecoexplore.options import BackendName, Bounds, Faces, Solver
@@ -15,7 +18,7 @@ from ecoexplore.results.unfinished import marked_unfinished, time_limited
 from ecoexplore.theory.continuation.criticality import cycle_criticality
 from ecoexplore.theory.continuation.cycles.cycle_branches import cycle_branches
 from ecoexplore.theory.continuation.cycles.stroboscopic_curves import cycle_curves
-from ecoexplore.theory.continuation.diagram import LONG_NAMES, OBSERVABLE_FIELDS, Branch, SpecialPoint, padded
+from ecoexplore.theory.continuation.diagram import LONG_NAMES, OBSERVABLE_FIELDS, Branch, Diagram, SpecialPoint, padded
 from ecoexplore.theory.continuation.equilibrium_branches import equilibrium_branches
 from ecoexplore.theory.continuation.parameter_space import (
     ParameterSpace,
@@ -23,6 +26,8 @@ from ecoexplore.theory.continuation.parameter_space import (
     one_parameter_space,
     range_attributes,
 )
+from ecoexplore.theory.delayed.diagrams import delayed_diagram
+from ecoexplore.theory.delayed.steady_states import mode_count
 from ecoexplore.theory.without_accumulators import without_accumulators
 
 
@@ -53,6 +58,9 @@ def bifurcations(
 
     The equilibria of a discrete model are its fixed points, and its periods count steps. Cascades are followed to 16
     steps, and runs add the cycles of up to 8 steps that are born in folds. Invariant circles are not followed.
+
+    With delays, a critical delay is a Hopf point along that delay. The spectra hold the rightmost characteristic roots,
+    or the largest multipliers, and a branch of cycles ends as "unresolved" where they become too sharp for their past.
 
     A closed branch of equilibria that is narrower than about 1% of the range can be missed. So can a branch of cycles
     that is connected to nothing else, if it is unstable or has a small basin. Where `branch_end` is "budget" or
@@ -141,25 +149,13 @@ def bifurcations(
     chosen_faces = checked_faces(model.states, faces)
     seed = checked_seed(seed)
 
-    branches: list[Branch] = []
-    of_equilibria = None
-    points = SpecialPoint.none(space.equations)
-    with progress_bar(progress, 1 + cycles, "Bifurcations") as advance, np.errstate(all="ignore"):
+    with progress_bar(progress, 1, "Bifurcations") as advance, open_ended(advance, 1), np.errstate(all="ignore"):
         lattice = face_lattice(space.steady, chosen_faces)
-        with open_ended(advance, 1):
-            if not space.equations.forced:
-                branches, of_equilibria = equilibrium_branches(space, lattice, settings.effort, seed)
-        if of_equilibria is not None:
-            points = of_equilibria.points
-        lacking = "branches" if deadline.has_passed() else ""
-        if cycles and not lacking:
-            with open_ended(advance, 1):
-                more, of_cycles = cycle_branches(cycle_curves(space, [0], settings), lattice, of_equilibria, settings)
-            of_cycles.criticality = cycle_criticality(space, of_cycles, more)
-            of_cycles.on_branch += len(branches)
-            branches = branches + more
-            points = SpecialPoint.joined([points, of_cycles])
-            lacking = "branches of cycles" if deadline.has_passed() else ""
+        follow = functools.partial(_diagram, cycles, settings, seed)
+        if model.delays:
+            branches, points, lacking = delayed_diagram(space, lattice, settings, seed, follow)
+        else:
+            branches, points, lacking = follow(space, lattice, lambda: space)
 
     record = {
         "cycles": cycles,
@@ -180,6 +176,30 @@ def bifurcations(
     return result
 
 
+def _diagram(
+    cycles: bool,
+    settings: Settings,
+    seed: int,
+    space: ParameterSpace,
+    lattice: FaceLattice,
+    space_for_cycles: Callable[[], ParameterSpace],
+) -> Diagram:
+    """Follow the equilibria, and then the cycles if they are wanted."""
+    branches: list[Branch] = []
+    of_equilibria = None
+    if not space.equations.forced:
+        branches, of_equilibria = equilibrium_branches(space, lattice, settings.effort, seed)
+    points = SpecialPoint.none(space.equations) if of_equilibria is None else of_equilibria.points
+    if deadline.has_passed() or not cycles:
+        return Diagram(branches, points, "branches" if deadline.has_passed() else "")
+    space = space_for_cycles()
+    more, of_cycles = cycle_branches(cycle_curves(space, [0], settings), lattice, of_equilibria, settings)
+    of_cycles.criticality = cycle_criticality(space, of_cycles, more)
+    of_cycles.on_branch += len(branches)
+    lacking = "branches of cycles" if deadline.has_passed() else ""
+    return Diagram(branches + more, SpecialPoint.joined([points, of_cycles]), lacking)
+
+
 def _long_name(space: ParameterSpace, field: str) -> dict[str, str]:
     return {"long_name": space.names[0] if field == "value" else LONG_NAMES.get(field, field)}
 
@@ -194,9 +214,11 @@ def _point_variables(space: ParameterSpace, points: SpecialPoint) -> dict[str, x
 
 
 def _branch_variables(space: ParameterSpace, branches: list[Branch]) -> dict[str, xr.Variable]:
+    sizes = {"state": space.size, "observable": len(space.equations.observables), "mode": mode_count(space.equations)}
+
     def along_vertices(field: str, *dims: str, dtype: type = float, imaginary: bool = False) -> xr.Variable:
         arrays = [getattr(branch.vertices, field) for branch in branches]
-        inner = tuple(len(space.equations.observables) if dim == "observable" else space.size for dim in dims)
+        inner = tuple(sizes[dim] for dim in dims)
         table = padded([array.imag if imaginary else array.real for array in arrays], inner, dtype)
         return xr.Variable(("branch", "vertex", *dims), table, _long_name(space, field))
 

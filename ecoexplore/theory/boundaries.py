@@ -1,14 +1,15 @@
 """The public function `boundaries`: the curves of bifurcations in a plane of two parameters."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import xarray as xr
 
-from ecoexplore.dynamics.face_lattice import checked_faces, face_lattice
+from ecoexplore.dynamics.face_lattice import FaceLattice, checked_faces, face_lattice
 from ecoexplore.dynamics.steady_state import check_autonomous
 from ecoexplore.engine.process import deadline
-from ecoexplore.engine.settings import checked_seed, checked_settings
+from ecoexplore.engine.settings import Settings, checked_seed, checked_settings
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.execution.progress import open_ended, progress_bar
 from ecoexplore.model.definition import Model
@@ -19,7 +20,12 @@ from ecoexplore.results.grids import checked_model
 from ecoexplore.results.names import axis_names
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import marked_unfinished, time_limited
-from ecoexplore.theory.continuation.bifurcation_curves import BifurcationCurve, Boundary, bifurcation_curves
+from ecoexplore.theory.continuation.bifurcation_curves import (
+    BifurcationCurve,
+    Boundary,
+    PlaneOfCurves,
+    bifurcation_curves,
+)
 from ecoexplore.theory.continuation.cycles.cycle_boundaries import CycleBoundaries
 from ecoexplore.theory.continuation.cycles.line_search import Lines
 from ecoexplore.theory.continuation.cycles.stroboscopic_curves import jumps_periodically
@@ -28,6 +34,7 @@ from ecoexplore.theory.continuation.equilibrium_bifurcations import EquilibriumB
 from ecoexplore.theory.continuation.equilibrium_branches import follow_equilibria, search_and_rescale
 from ecoexplore.theory.continuation.equilibrium_curves import EquilibriumCurves
 from ecoexplore.theory.continuation.parameter_space import ParameterSpace, check_cycles
+from ecoexplore.theory.delayed.planes import delayed_plane
 from ecoexplore.theory.supported_models import check_supported
 from ecoexplore.theory.without_accumulators import without_accumulators
 
@@ -110,7 +117,7 @@ def boundaries(
             - `first_lyapunov` (curve, vertex): The first Lyapunov coefficient on a Hopf curve, or its counterpart for
               a fixed point as in `bifurcations`, and otherwise NaN.
             - `curve_end` (curve, side): Why the curve stops at its first and at its last vertex. After "budget" or
-              "stalled", a part of it is missing.
+              "stalled", a part of it is missing, as it is after "unresolved" in a model with delays.
             - `point_type` (point): "bogdanov-takens", "cusp", "bautin" or "zero-hopf". For a map, "cusp",
               "resonance-1:1", "resonance-1:2", "generalised-flip", "chenciner" or "fold-neimark-sacker".
             - `point_value` (point, parameter): The two parameters' values.
@@ -147,40 +154,13 @@ def boundaries(
     chosen_faces = checked_faces(model.states, faces)
     seed = checked_seed(seed)
 
-    with progress_bar(progress, 2 + cycles, "Boundaries") as advance, np.errstate(all="ignore"):
+    with progress_bar(progress, 1, "Boundaries") as advance, open_ended(advance, 1), np.errstate(all="ignore"):
         lattice = face_lattice(space.steady, chosen_faces)
-        line_count = max(round(LINES * settings.effort**0.5), 1)
-        positions = [_line_positions(space, 1 - axis, line_count) for axis in range(2)]
-
-        def bifurcations_on_lines() -> list[tuple[EquilibriumCurves, EquilibriumBifurcations]]:
-            grids = [space.lines(axis, positions[axis], SEARCHED_PER_LINE) for axis in range(2)]
-            # Both searches come first, since each changes the scale in which the curves are followed.
-            found = [search_and_rescale(space, lattice, grid, settings.effort, seed) for grid in grids]
-            lines = []
-            for axis in range(2):
-                problem = EquilibriumCurves(space, lattice, axis)
-                values = grids[axis].reshape(-1, 2)[found[axis].cell]
-                lines.append((problem, follow_equilibria(problem, found[axis], values).bifurcations))
-            return lines
-
-        with open_ended(advance, 1):
-            lines = None if is_forced else deadline.attempt(bifurcations_on_lines)
-        with open_ended(advance, 1):
-            curves = [] if lines is None else bifurcation_curves(space, lines)
-        lacking = "curves" if deadline.has_passed() else ""
-        not_followed: list[str] = []
-        if cycles and (lines is not None or is_forced) and not lacking:
-            # Cycles cost far more, so they are sought only on the edges and on every other line.
-            fewer_lines = []
-            for axis, across in enumerate(positions):
-                problem, of_equilibria = lines[axis] if lines else (EquilibriumCurves(space, lattice, axis), None)
-                fewer_lines.append(Lines(problem, of_equilibria, np.r_[across[:-1:2], across[-1]]))
-            of_cycles = CycleBoundaries(space, lattice, settings, curves)
-            with open_ended(advance, 1):
-                deadline.attempt(lambda: of_cycles.follow_all(fewer_lines))
-            curves = curves + of_cycles.boundaries
-            not_followed = of_cycles.not_followed()
-            lacking = "curves of bifurcations of cycles" if deadline.has_passed() else ""
+        follow = functools.partial(_plane, cycles, settings, seed)
+        if model.delays:
+            curves, not_followed, lacking = delayed_plane(space, lattice, settings, seed, follow)
+        else:
+            curves, not_followed, lacking = follow(space, lattice, lambda: space)
 
     record = {
         "ranges": dict(zip(space.names, np.c_[space.low, space.high])),
@@ -198,6 +178,45 @@ def boundaries(
     if not_followed:
         result.attrs["not_followed"] = "; ".join(not_followed)
     return marked_unfinished(result, f"{lacking} may be missing, with {len(drawable)} finished") if lacking else result
+
+
+def _plane(
+    cycles: bool,
+    settings: Settings,
+    seed: int,
+    space: ParameterSpace,
+    lattice: FaceLattice,
+    space_for_cycles: Callable[[], ParameterSpace],
+) -> PlaneOfCurves:
+    """Follow the curves of equilibria, and then those of cycles if they are wanted."""
+    is_forced = space.equations.forced and jumps_periodically(space.equations)
+    line_count = max(round(LINES * settings.effort**0.5), 1)
+    positions = [_line_positions(space, 1 - axis, line_count) for axis in range(2)]
+
+    def bifurcations_on_lines() -> list[tuple[EquilibriumCurves, EquilibriumBifurcations]]:
+        grids = [space.lines(axis, positions[axis], SEARCHED_PER_LINE) for axis in range(2)]
+        # Both searches come first, since each changes the scale in which the curves are followed.
+        found = [search_and_rescale(space, lattice, grid, settings.effort, seed) for grid in grids]
+        lines = []
+        for axis in range(2):
+            problem = EquilibriumCurves(space, lattice, axis)
+            values = grids[axis].reshape(-1, 2)[found[axis].cell]
+            lines.append((problem, follow_equilibria(problem, found[axis], values).bifurcations))
+        return lines
+
+    lines = None if is_forced else deadline.attempt(bifurcations_on_lines)
+    curves = [] if lines is None else bifurcation_curves(space, lines)
+    if deadline.has_passed() or not cycles or (lines is None and not is_forced):
+        return PlaneOfCurves(curves, [], "curves" if deadline.has_passed() else "")
+    # Cycles cost far more, so they are sought only on the edges and on every other line.
+    fewer_lines = []
+    for axis, across in enumerate(positions):
+        problem, of_equilibria = lines[axis] if lines else (EquilibriumCurves(space, lattice, axis), None)
+        fewer_lines.append(Lines(problem, of_equilibria, np.r_[across[:-1:2], across[-1]]))
+    of_cycles = CycleBoundaries(space_for_cycles(), lattice, settings, curves)
+    deadline.attempt(lambda: of_cycles.follow_all(fewer_lines))
+    lacking = "curves of bifurcations of cycles" if deadline.has_passed() else ""
+    return PlaneOfCurves(curves + of_cycles.boundaries, of_cycles.not_followed(), lacking)
 
 
 def _line_positions(space: ParameterSpace, axis: int, count: int) -> np.ndarray:

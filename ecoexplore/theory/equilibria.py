@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ecoexplore.dynamics.face_lattice import FaceLattice, checked_faces, face_lattice
+from ecoexplore.dynamics.fractional_order import critical_orders
 from ecoexplore.dynamics.routh_hurwitz import routh_hurwitz
 from ecoexplore.dynamics.steady_state import SteadyStateSystem, check_autonomous, typical_sizes
 from ecoexplore.engine.jumps.surfaces import surfaces_of
@@ -21,10 +22,12 @@ from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.execution.storage.checkpoints import NamedArrays
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of
+from ecoexplore.model.names import free_name
 from ecoexplore.options import Client, Devices, Faces, Grid, StorePath
 from ecoexplore.results.datasets import Variables, dataset
 from ecoexplore.results.grids import GridPlan, grid_plan
 from ecoexplore.results.unfinished import time_limited, with_computed_cells
+from ecoexplore.theory.delayed.steady_states import plan_to_search, with_characteristic_roots
 from ecoexplore.theory.equilibrium_search import SEARCH_CALLS
 from ecoexplore.theory.equilibrium_table import MAX_PER_FACE, Equilibria
 from ecoexplore.theory.pseudo_equilibria import with_pseudo_equilibria
@@ -66,6 +69,9 @@ def equilibria(
     multipliers, and a fixed point is stable if all lie inside the unit circle. Where the rates jump across a surface,
     the list includes the pseudo-equilibria at which a run that slides along it comes to rest.
 
+    With delays, the eigenvalues are the rightmost roots of the characteristic equation, three more than there are
+    states or as many as could be resolved. A conserved total's 0 is in its place among them. There is no polynomial.
+
     Args:
         model: The model to study. It must not depend on time, nor have events or an extinction threshold.
         grid: The values of each parameter, or of each state's initial condition, that varies, as one-dimensional
@@ -94,6 +100,8 @@ def equilibria(
           first, and a total adds a 1.
         - `coefficient` (`equilibrium`, `mode`): A₁ to Aₙ of the characteristic polynomial λⁿ + A₁λⁿ⁻¹ + … + Aₙ.
         - `hurwitz` (`equilibrium`, `mode`): The Hurwitz determinants of that polynomial. They are NaN for a map.
+        - `critical_order` (`equilibrium`): The order α below which it is stable if each derivative is replaced by
+          Caputo's of that order. It is above 1 if `stable`, and 0 if no order is stable. Maps and delays have none.
         - `neutral` (`equilibrium`): Whether it stands for a continuous family of equilibria.
         - `sliding` (`equilibrium`): Whether it is a pseudo-equilibrium, if the model has a switching surface. The
           eigenvalues are then those of the sliding flow and -inf, and the polynomial is NaN.
@@ -128,7 +136,11 @@ def equilibria(
 
     def compute(checkpointed: CheckpointedTasks) -> xr.Dataset:
         reduced_plan = dataclasses.replace(plan, model=reduced.model)
-        found, lattice, computed = _search_grid(reduced_plan, chosen, effort, seed, checkpointed)
+        searched = plan_to_search(reduced_plan, chosen) if model.delays else (reduced_plan, chosen)
+        found, lattice, computed = _search_grid(*searched, effort, seed, checkpointed)
+        if model.delays:
+            found = with_characteristic_roots(reduced_plan, found)
+            lattice = lattice._replace(present=lattice.present[:, : len(reduced.model.states)])
         result = reduced.widened(dataset(reduced_plan, "equilibria", record, _variables(plan, found, lattice)))
         if computed.all():
             return result
@@ -218,9 +230,13 @@ def _boxes_of_one_scale(
 def _variables(plan: GridPlan, found: Equilibria, lattice: FaceLattice) -> Variables:
     slots = Slots.of(plan, "equilibrium", found.cell, found.face)
     eigenvalues = found.eigenvalues
-    slides = np.isneginf(eigenvalues.real).any(axis=1) & bool(surfaces_of(equations_of(plan.model)))
+    equations = equations_of(plan.model)
+    may_slide = not equations.delayed and bool(surfaces_of(equations))
+    slides = np.isneginf(eigenvalues.real).any(axis=1) & may_slide
     coefficients, determinants = routh_hurwitz(np.where(slides[:, None], np.nan, eigenvalues), found.totals)
-    if equations_of(plan.model).discrete:
+    if equations.delayed:
+        coefficients = determinants = np.full(eigenvalues.shape, np.nan)
+    if equations.discrete:
         eigenvalues = 1 + eigenvalues
         is_total = np.arange(eigenvalues.shape[1]) >= eigenvalues.shape[1] - found.totals[:, None]
         coefficients, _ = routh_hurwitz(np.where(is_total, 0.0, eigenvalues), found.totals)
@@ -237,6 +253,10 @@ def _variables(plan: GridPlan, found: Equilibria, lattice: FaceLattice) -> Varia
         "present": slots.faces(lattice.present),
         "n_equilibria": xr.Variable(plan.dims, count.reshape(plan.shape), {"long_name": "number of equilibria"}),
     }
-    if surfaces_of(equations_of(plan.model)):
+    if not (equations.discrete or equations.delayed):
+        orders = np.where(slides, np.nan, critical_orders(eigenvalues, found.totals) * ~found.neutral)
+        about = "fractional order below which it is stable"
+        variables[free_name("critical_order", plan.coords())] = slots.variable(orders, about)
+    if may_slide:
         variables["sliding"] = slots.variable(slides, "a pseudo-equilibrium on a switching surface")
     return variables

@@ -28,7 +28,7 @@ def with_pseudo_equilibria(
     """Return what `EquilibriumSearch` finds, and the pseudo-equilibria, each of which has one eigenvalue of -inf."""
     equations = steady.equations
     parts = [EquilibriumSearch(steady, faces, p, y, seed).run(shape, effort)]
-    for surface in range(len(surfaces_of(equations) or ())):
+    for surface in range(0 if equations.delayed else len(surfaces_of(equations) or ())):
         sliding = SteadyStateSystem(sliding_equations(equations, surface), p, steady.scale)
         found = EquilibriumSearch(sliding, faces, p, y, seed).run(shape, effort)
         if len(found):

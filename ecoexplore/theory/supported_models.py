@@ -55,7 +55,7 @@ EXTINCTION_THRESHOLD = Feature(
     "Use `sweep`, with `starts=` for several attractors, or leave out `extinct_below`.",
 )
 NOISE = Feature(NOISE_WORDS, (), NOISE_ADVICE)
-DELAYS = Feature(DELAYS_WORDS, (), DELAYS_ADVICE)
+DELAYS = Feature(DELAYS_WORDS, ("equilibria", *CONTINUATION), DELAYS_ADVICE)
 
 
 def features_of(equations: Equations) -> list[Feature]:

@@ -100,7 +100,7 @@ def bifurcations(
         print("No bifurcation was reached within the time limit. The range may still hold some.")
     else:
         print("No bifurcation was found in this range.")
-    unfinished = sum(bool({"budget", "stalled"} & set(ends)) for ends in result["branch_end"].values)
+    unfinished = sum(bool({"budget", "stalled", "unresolved"} & set(ends)) for ends in result["branch_end"].values)
     if unfinished:
         print(f"Branches that stop early, so that points may be missing: {unfinished}. More --effort may help.")
     outputs.write_figure(

@@ -20,7 +20,7 @@ from ecoexplore.option_values import MEASURES
 # A method's working arrays hold about this many numbers (16 MB), so that they stay small beside the result.
 BATCH_NUMBERS = 2**21
 # The fields of `AttractorDerivatives` whose last axis counts the states and then the observables.
-_BY_QUANTITY = (*MEASURES, "low")
+BY_QUANTITY = (*MEASURES, "low")
 
 
 def attractor_derivatives(
@@ -42,7 +42,7 @@ def attractor_derivatives(
         found = _without_states(equations, accumulates, cases[rows], columns, labels[rows], settings)
         if (unlimited != accumulates).any():
             with_limits = _without_states(equations, unlimited, cases[rows], columns, labels[rows], settings)
-            for name in _BY_QUANTITY:
+            for name in BY_QUANTITY:
                 values = getattr(found, name)
                 np.copyto(values, getattr(with_limits, name), where=np.isnan(values))
         derivatives[rows] = found
@@ -68,7 +68,7 @@ def _without_states(
     cases = DerivativeCases(cases.p, cases.start[:, ~dropped], cases.start_change[..., ~dropped], cases.values)
     found = _by_kind(reduced.equations, cases, columns, labels, settings)
     kept = np.concatenate([~dropped, reduced.kept_observables])
-    for name in _BY_QUANTITY:
+    for name in BY_QUANTITY:
         values = getattr(found, name)
         widened = np.full((*values.shape[:-1], len(kept)), np.nan)
         widened[..., kept] = values[..., : kept.sum()]  # the rest are the dropped states' rates

@@ -173,7 +173,7 @@ def _portrait(study: Study, model: Model, runs: xr.Dataset, where: str) -> Pictu
             found = study.call(eco.equilibria, model)
             reach = EQUILIBRIUM_REACH * abs(runs["y"]).max(["run", "time"])
             equilibria = found.isel(equilibrium=(abs(found["location"]) <= reach).all("state").values)
-    nullcline_model = model if model.period is None and len(model.states) == 2 else None
+    nullcline_model = model if model.period is None and len(model.states) == 2 and not model.delays else None
     caption = f"{'Runs from several initial conditions' if runs.sizes['run'] > 1 else 'The same run'} at {where}."
     draw = functools.partial(eco.plot.phase_portrait, runs, model=nullcline_model, equilibria=equilibria)
     return study.picture(f"portrait at {where}", caption, draw)

@@ -34,6 +34,8 @@ class Cells:
     totals: np.ndarray  # (cells, totals, states): the weights of each conserved linear total
     # If this is not 0, aperiodic runs whose measures agree to this fraction of their ranges match with no further test.
     aperiodic_tolerance: float = 0.0
+    # Whether, with delays, a run has a constant past unless it starts from `initial`. Otherwise all have the history.
+    constant_pasts: bool = False
 
     @classmethod
     def at(cls, equations: Equations, settings: Settings, scale: np.ndarray, p: np.ndarray, y: np.ndarray) -> "Cells":

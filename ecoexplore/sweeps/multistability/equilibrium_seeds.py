@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecoexplore.delays.characteristic_roots import characteristic_roots
+from ecoexplore.delays.linearisation import DelayedJacobians
 from ecoexplore.dynamics.accumulators import reduction
 from ecoexplore.dynamics.conservation import total_values
 from ecoexplore.dynamics.spectra import ZERO_EIGENVALUE, is_stable
@@ -47,12 +49,15 @@ def equilibrium_seeds(cells: Cells, guesses: np.ndarray) -> Seeds:
     if cells.accumulating.any():
         return _seeds_without_accumulators(cells, guesses)
     cell = np.repeat(np.arange(len(cells)), guesses.shape[1])
-    roots = _roots(cells, cell, guesses.reshape(len(cell), -1))
-    cell, x = _distinct(cell[roots.converged], roots.x[roots.converged])
+    found = _roots(cells, cell, guesses.reshape(len(cell), -1))
+    cell, x = _distinct(cell[found.converged], found.x[found.converged])
     y = x * cells.scale
     _, jacobian = linearised(equations, just_inside(equations, y), cells.p[cell])
     is_finite = np.isfinite(jacobian).all(axis=(1, 2))
     cell = cell[is_finite]
+    if equations.delayed:
+        roots = characteristic_roots(DelayedJacobians.at(equations, y[is_finite], cells.p[cell]), 1).roots
+        return Seeds(cell, y[is_finite], roots[:, 0].real <= 0)
     eigenvalues = np.linalg.eigvals(jacobian[is_finite])
     rounding = ZERO_EIGENVALUE * np.abs(eigenvalues).max(axis=1, keepdims=True, initial=0)
     totals = cells.totals[cell].any(axis=2).sum(axis=1)

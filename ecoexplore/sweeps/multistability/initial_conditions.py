@@ -1,7 +1,7 @@
 """The initial conditions of a sweep with `starts`: a quasi-random sample of a box, or the user's own array."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,6 +57,7 @@ class InitialConditions:
         """
         p, initial = plan.arrays(runs)
         cells = Cells.at(equations_of(plan.model), self.settings, self.scale, p, initial)
+        cells = replace(cells, constant_pasts=True)
         if self.are_given:
             first = self.in_cells(plan, cells, slice(0, 1))[:, 0]
             cells.initial[:] = cells.moved_to_totals_of(np.arange(len(p)), initial, first)

@@ -3,6 +3,7 @@
 Two runs match if they agree in kind and survivors, and pass the test for their kind. The tests do not depend on the
 units of the states, and their tolerances are our own heuristics. There is no test for heteroclinic cycles, for
 unbounded growth or for members of a continuous family, so two separate ones with the same survivors count as one.
+With delays a point does not determine an orbit, so cycles, tori and chaos are compared by their measures alone.
 """
 
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 
 from ecoexplore.attractors.accumulation import blank_labels
 from ecoexplore.attractors.labels import Kind, Labels
+from ecoexplore.delays.agreement import APERIODIC_TOLERANCE
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.grouping import equal_pairs
 from ecoexplore.model.equations import Equations
@@ -196,6 +198,8 @@ def _same_cycle(cells: Cells, runs: AttractorTable, i: np.ndarray, known: Attrac
     low = b.minimum[j]
     tolerance = _cycle_tolerance(cells) * (high - low) + POINT_TOLERANCE * np.abs(high) + _absolute_tolerance(cells)
     same = measures_agree(a, i, b, j, tolerance, cells.accumulating)
+    if cells.equations.delayed:
+        return same
     at = np.flatnonzero(same & ~_same_location(cells, runs, i, known, j))
     if at.size:
         rows, which = np.unique(j[at], return_inverse=True)
@@ -212,11 +216,11 @@ def _same_aperiodic(
 ) -> np.ndarray:
     """Return whether two aperiodic attractors have like measures, if the cells accept that, or else overlap."""
     same = np.zeros(len(i), bool)
-    if cells.aperiodic_tolerance:
-        ranges = known.labels.maximum[j] - known.labels.minimum[j]
-        tolerance = cells.aperiodic_tolerance * ranges
+    fraction = APERIODIC_TOLERANCE if cells.equations.delayed else cells.aperiodic_tolerance
+    if fraction:
+        tolerance = fraction * (known.labels.maximum[j] - known.labels.minimum[j])
         same = measures_agree(runs.labels, i, known.labels, j, tolerance, cells.accumulating)
-    if not same.all():
+    if not (same.all() or cells.equations.delayed):
         same[~same] = _same_cloud(cells, runs, i[~same], known, j[~same])
     return same
 

@@ -136,7 +136,7 @@ def seed_from_neighbours(
         seeds = found.labels[rows]
         y = initial_conditions_on(cells.equations, cells.p[found.cell[rows]], seeds, cells.settings)
         y = cells.perturbed(cell, y, seeds.survives)
-        labels = label_rows(cells.equations, cells.p[cell], y, cells.settings, executor)
+        labels = label_rows(cells.equations, cells.p[cell], y, cells.settings, executor, constant_past=True)
         first_new = len(found)
         found, reached = merge_runs(cells, found, cell, labels, is_attractor(labels) & ~is_family(labels))
         reached_next_door = reached[: len(source)]

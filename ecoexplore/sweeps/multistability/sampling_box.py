@@ -12,6 +12,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ecoexplore.attractors.labels import Kind
+from ecoexplore.delays.trajectories import delayed_trajectories
 from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.process import deadline
 from ecoexplore.engine.settings import Settings
@@ -119,7 +120,13 @@ def _sizes_from_runs(model: Model, p: np.ndarray, initial: np.ndarray, settings:
     sizes = np.maximum(np.maximum(np.abs(initial), near), far * agree)
     # An undecided run may be on its way to infinity, and its path is then no guide.
     bounded = np.flatnonzero(~np.isin(labels.kind[: len(p)], (Kind.undecided, Kind.unbounded)))
-    path, _ = save_at(equations, p[bounded], initial[bounded], labels.elapsed[bounded, None] * PATH_FRACTIONS, settings)
+    if not bounded.size:
+        return sizes
+    times = labels.elapsed[bounded, None] * PATH_FRACTIONS
+    if equations.delayed:  # The method of steps takes one set of times, and its short segments suit only short runs.
+        path, _ = delayed_trajectories(equations, p[bounded], initial[bounded], np.fmin.reduce(times), settings)
+    else:
+        path, _ = save_at(equations, p[bounded], initial[bounded], times, settings)
     sizes[bounded] = np.fmax(sizes[bounded], np.fmax.reduce(np.abs(path), axis=1))
     return sizes
 

@@ -9,7 +9,8 @@ This is our own heuristic, and it is evidence, not proof. A riddled basin, or a 
 can give a few runs to the wrong attractor. It never changes an attractor's labels, which come from a full run.
 
 The argument needs nearby runs to have like fates. They need not where the states decide when something jumps: a point
-just beyond a threshold never sets its event off. So such a model has no trapping regions.
+just beyond a threshold never sets its event off. So such a model has no trapping regions. Nor has one with delays,
+in which a point does not determine a run's fate.
 """
 
 import functools
@@ -20,6 +21,7 @@ import numpy as np
 from ecoexplore.attractors.classifier import label_runs
 from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.attractors.spectrum.orbits import is_emptied
+from ecoexplore.delays.labels import label_delayed_runs
 from ecoexplore.engine import vector_field
 from ecoexplore.engine.batch import Batch
 from ecoexplore.engine.grouping import equal_pairs
@@ -70,7 +72,7 @@ class TrappingRegions:
 
     def extend(self, cells: Cells, found: AttractorTable, expected: np.ndarray) -> None:
         """Probe each attractor that enough runs are still `expected` to reach, and add the regions that pass."""
-        if has_state_jumps(cells.equations):
+        if has_state_jumps(cells.equations) or cells.equations.delayed:
             return
         states = len(cells.scale)
         fewest_probes = 2 * states  # both ways along each axis
@@ -99,6 +101,12 @@ class TrappingRegions:
         self, cells: Cells, found: AttractorTable, cell: np.ndarray, initial: np.ndarray, advance: Advance
     ) -> RunEndings:
         trapped_by = np.full(len(cell), -1)
+        if cells.equations.delayed:
+            constant_past = cells.constant_pasts & (initial != cells.initial[cell]).any(axis=1)
+            delayed = label_delayed_runs(
+                cells.equations, cells.p[cell], initial, cells.settings, advance, constant_past
+            )
+            return RunEndings(delayed.labels, trapped_by)
         samples = self._samples
         # These are the pairs of a run and a region that it could enter: in its cell, and with its conserved totals.
         run, region = equal_pairs(cell, found.cell[self._rows])

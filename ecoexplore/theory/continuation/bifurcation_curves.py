@@ -66,6 +66,14 @@ class Boundary(NamedTuple):
     ends: list[str]  # why it stops at its first and at its last vertex
 
 
+class PlaneOfCurves(NamedTuple):
+    """The curves in a plane of two parameters."""
+
+    curves: list[Boundary]
+    not_followed: list[str]  # a clause for each sort of curve that may be missing, although no time limit has passed
+    lacking: str  # what a time limit may have left out, if it has passed
+
+
 def end_word(problem: ContinuationProblem, end: CurvePoints, reason: int) -> str:
     """Return the value of `curve_end` for a curve that the continuation ended at that one vertex, for that reason."""
     return END_WORDS.get(reason, "stalled") if within_bounds(problem, end.x, -AT_END)[0] else "range"

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -115,6 +116,14 @@ class Branch:
     present: np.ndarray  # (states,)
     vertices: Vertices
     ends: list[str]  # why it stops at its first and at its last vertex
+
+
+class Diagram(NamedTuple):
+    """The branches and the bifurcations along one parameter."""
+
+    branches: list[Branch]
+    points: SpecialPoint
+    lacking: str  # what a time limit may have left out, if it has passed
 
 
 def padded(curves: Sequence[np.ndarray], inner: tuple[int, ...] = (), dtype: type = float) -> np.ndarray:

@@ -96,6 +96,10 @@ class ParameterSpace:
         self.regular_low = self.low + margin * self._is_singular(self.low)
         self.regular_high = self.high - margin * self._is_singular(self.high)
 
+    def for_model(self, model: Model) -> "ParameterSpace":
+        """Return the same ranges for another model that has these parameters."""
+        return ParameterSpace(model, dict(zip(self.names, zip(self.low, self.high, self.scales))))
+
     def rescale(self, scale: np.ndarray) -> None:
         """Take these as the states' typical sizes. That changes the unknowns, so do it before any curve is followed."""
         with np.errstate(all="ignore"):
