@@ -35,9 +35,11 @@ if TYPE_CHECKING:
     from ecoexplore.sweeps.basins import basins
     from ecoexplore.sweeps.classify import classify
     from ecoexplore.sweeps.explain import explain
+    from ecoexplore.sweeps.extinction_risk import extinction_risk
     from ecoexplore.sweeps.lyapunov_spectrum import lyapunov_spectrum
     from ecoexplore.sweeps.peaks import peaks
     from ecoexplore.sweeps.simulate import simulate
+    from ecoexplore.sweeps.stochastic_growth_rate import stochastic_growth_rate
     from ecoexplore.sweeps.sweep import sweep
     from ecoexplore.sweeps.transients import transients
     from ecoexplore.theory.bifurcations import bifurcations
@@ -68,6 +70,7 @@ __all__ = [
     "ensemble_summary",
     "equilibria",
     "explain",
+    "extinction_risk",
     "find_cycle",
     "find_equilibrium",
     "from_equations",
@@ -88,6 +91,7 @@ __all__ = [
     "sensitivity",
     "simulate",
     "solve",
+    "stochastic_growth_rate",
     "sweep",
     "symbolic",
     "tipping",
@@ -110,6 +114,8 @@ _HOMES = {
     "solve": "derivatives.solve",
     "simulate": "sweeps.simulate",
     "transients": "sweeps.transients",
+    "extinction_risk": "sweeps.extinction_risk",
+    "stochastic_growth_rate": "sweeps.stochastic_growth_rate",
     "classify": "sweeps.classify",
     "explain": "sweeps.explain",
     "lyapunov_spectrum": "sweeps.lyapunov_spectrum",

@@ -23,6 +23,8 @@ LATEST_END = 1e100
 MAX_WORKERS = 1024
 # A million initial conditions fix a basin fraction to a thousandth.
 MAX_STARTS = 2**20
+# Ten million paths fix a probability to 0.0003, which is below the bias of the default step.
+MAX_PATHS = 10**7
 
 # The least and the greatest value of each option that is a plain number.
 BOUNDS = {
@@ -87,6 +89,12 @@ def check_start_count(count: int) -> None:
     """Refuse too few or too many initial conditions."""
     if not 1 <= count <= MAX_STARTS:
         raise InputValueError(f"There must be from 1 to {MAX_STARTS:,} `starts`, not {count:,}.")
+
+
+def check_path_count(count: int) -> None:
+    """Refuse too few or too many paths of a model with noise."""
+    if not 1 <= count <= MAX_PATHS:
+        raise InputValueError(f"`paths` must be from 1 to {MAX_PATHS:,}, not {count:,}.")
 
 
 def check_range_ends(name: str, low: float, high: float, scale: str) -> None:

@@ -19,12 +19,14 @@ _NAMES = (
     "alwan2026",
     "hastings_powell",
     "host_parasitoid",
+    "mackey_glass",
     "mohammed2024",
     "ricker",
     "rosenzweig_macarthur",
     "sahi2024",
     "sahi2025",
     "seir",
+    "stochastic_sis",
 )
 
 

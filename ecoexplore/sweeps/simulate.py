@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ecoexplore.attractors.labels import Status, status_of
+from ecoexplore.delays.trajectories import delayed_trajectories
 from ecoexplore.engine.jumps.guards import mixed_observables
 from ecoexplore.engine.observers.sample_block import SLOTS
 from ecoexplore.engine.observers.save_at import save_at
@@ -26,6 +27,8 @@ from ecoexplore.results.flags import enum_attributes
 from ecoexplore.results.grids import GridPlan, grid_plan, scattered_plan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import time_limited
+from ecoexplore.stochastic.outcome import warn_of_failures
+from ecoexplore.stochastic.settings import checked_noise_settings, refuse_paths
 
 # This is tighter than the tolerance for labels, since nothing refines a trajectory afterwards.
 TRAJECTORY_RTOL = 1e-9
@@ -83,6 +86,8 @@ def simulate(
     *,
     parameters: ValuesByName | None = None,
     initial: ValuesByName | None = None,
+    paths: int | None = None,
+    seed: int = 0,
     store: StorePath = None,
     client: Client = None,
     solver: Solver = None,
@@ -101,6 +106,11 @@ def simulate(
     onto each of the times, so no value is interpolated. A run that fails, or that uses up its budget of steps, is NaN
     from there on, and its `status` says why.
 
+    A model with delays is integrated by the method of steps, and its values are interpolated to within `rtol`. Its
+    history holds before the first of the times.
+
+    A model with noise is stepped as `extinction_risk` describes, where `solver`, `rtol` and `effort` have other defaults.
+
     Args:
         model: The model to study.
         times: The times at which to record the states, in increasing order. The runs begin at the first.
@@ -110,6 +120,8 @@ def simulate(
             value holds for every run, and only single values may be combined with `grid`.
         initial: The initial conditions, as an array `(runs, states)`, as one point for every run, or as arrays by
             state. The default is the model's own.
+        paths: The number of paths of a model with noise, up to 10,000,000. The default is 1.
+        seed: The seed for the noise. A path depends only on it, on its own cell and on its number.
         store: The path of a Zarr folder to which each tile of the grid is written as it finishes. The same call
             resumes an unfinished store. The result is then read lazily from the folder.
         client: A `dask.distributed.Client` whose workers compute the tiles.
@@ -133,6 +145,11 @@ def simulate(
         - `status`: The `Status` of the run.
         - `observed` (`time`, `observable`): The observables, if the model has any.
 
+        With noise, each of these also has the dimension `path`, and there are three more variables.
+
+        - `held_at_zero` (`path`, `state`): Whether the state was kept from becoming negative against its equation.
+        - `step`, `step_error`: The longest step, and the shift that halving it was seen to cause.
+
     Raises:
         InputValueError: If a name, a shape or a value is wrong, the result would not fit in memory, or the store holds
             another result or has another writer.
@@ -148,6 +165,14 @@ def simulate(
     plan = grid_or_scattered_plan(model, grid, parameters, initial)
     times = checked_times(times, model)
     options = checked_run_options(model, store, client, devices, workers, progress)
+    if model.noise is not None:
+        from ecoexplore.stochastic.trajectories import trajectory_job  # It loads diffrax, which is slow to import.
+
+        noise = checked_noise_settings(1 if paths is None else paths, seed, solver, rtol, effort, max_step, backend)
+        result = run_grid(plan, trajectory_job(model, times, noise), options)
+        warn_of_failures(result)
+        return result
+    refuse_paths(model, paths, seed)
     numbers = len(times) * (len(model.states) + len(equations_of(model).observables))
     job = GridJob(
         "simulate",
@@ -168,7 +193,7 @@ def _trajectories(times: np.ndarray, settings: Settings, runs: GridPlan, workers
     equations = equations_of(runs.model)
     p, initial = runs.arrays()
     with open_ended(workers.advance, runs.size, usual_calls(times)):
-        y, fault = save_at(equations, p, initial, times, settings)
+        y, fault = (delayed_trajectories if equations.delayed else save_at)(equations, p, initial, times, settings)
     variables = {
         "y": xr.Variable(("run", "time", "state"), y, {"long_name": "state"}),
         "status": xr.Variable("run", status_of(fault), enum_attributes(Status)),

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ecoexplore.attractors.labels import Status, status_of
+from ecoexplore.delays.transients import delayed_transients
 from ecoexplore.engine.observers.measure_transients import Transients, measure_transients
 from ecoexplore.engine.settings import Settings, checked_settings
 from ecoexplore.errors import InputTypeError
@@ -24,6 +25,8 @@ from ecoexplore.results.flags import enum_attributes
 from ecoexplore.results.grids import GridPlan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import time_limited
+from ecoexplore.stochastic.outcome import warn_of_failures
+from ecoexplore.stochastic.settings import checked_noise_settings, refuse_paths
 from ecoexplore.sweeps.simulate import FEWEST_USUAL_CALLS, TRAJECTORY_RTOL, check_whole_steps, grid_or_scattered_plan
 
 # While it is computed, a run holds each of its quantities about this many times.
@@ -39,6 +42,8 @@ def transients(
     *,
     parameters: ValuesByName | None = None,
     initial: ValuesByName | None = None,
+    paths: int | None = None,
+    seed: int = 0,
     store: StorePath = None,
     client: Client = None,
     solver: Solver = None,
@@ -60,6 +65,8 @@ def transients(
     The start and the end count as extremes. Those of a constant are at time 0. Among peaks that are equally high to
     the solver's accuracy, as on a cycle, the time may be that of any.
 
+    A model with noise is stepped as `extinction_risk` describes, where `solver`, `rtol` and `effort` have other defaults.
+
     Args:
         model: The model to study.
         until: The time at which the runs end, in the model's own unit.
@@ -69,6 +76,8 @@ def transients(
             value holds for every run, and only single values may be combined with `grid`.
         initial: The initial conditions, as an array `(runs, states)`, as one point for every run, or as arrays by
             state. The default is the model's own.
+        paths: The number of paths of a model with noise, up to 10,000,000. The default is 1.
+        seed: The seed for the noise. A path depends only on it, on its own cell and on its number.
         store: The path of a Zarr folder to which each tile of the grid is written as it finishes. The same call
             resumes an unfinished store. The result is then read lazily from the folder.
         client: A `dask.distributed.Client` whose workers compute the tiles.
@@ -94,6 +103,11 @@ def transients(
         - `integral` (`quantity`): The integral over time.
         - `status`: The `Status` of the run.
 
+        With noise, each of these also has the dimension `path`, and there are three more variables.
+
+        - `held_at_zero` (`path`, `state`): Whether the state was kept from becoming negative against its equation.
+        - `step`, `step_error`: The longest step, and the shift that halving it was seen to cause.
+
     Raises:
         InputValueError: If a name, a shape or a value is wrong, the result would not fit in memory, or the store holds
             another result or has another writer.
@@ -113,6 +127,14 @@ def transients(
     settings = checked_settings(solver, TRAJECTORY_RTOL if rtol is None else rtol, effort, max_step, backend)
     options = checked_run_options(model, store, client, devices, workers, progress)
     quantity = quantity_coordinate(model)
+    if model.noise is not None:
+        from ecoexplore.stochastic.extremes import extremes_job  # It loads diffrax, which is slow to import.
+
+        noise = checked_noise_settings(1 if paths is None else paths, seed, solver, rtol, effort, max_step, backend)
+        result = run_grid(plan, extremes_job(until, quantity, noise), options)
+        warn_of_failures(result)
+        return result
+    refuse_paths(model, paths, seed)
     job = GridJob(
         "transients",
         settings.record() | {"until": until},
@@ -144,7 +166,14 @@ def quantity_coordinate(model: Model, further: Sequence[str] = ()) -> xr.Variabl
 
 def _variables(until: float, settings: Settings, runs: GridPlan, workers: Workers) -> Variables:
     with open_ended(workers.advance, runs.size, FEWEST_USUAL_CALLS):
-        return transient_variables(measure_transients(equations_of(runs.model), *runs.arrays(), until, settings))
+        return transient_variables(transients_of(runs, until, settings))
+
+
+def transients_of(runs: GridPlan, until: float, settings: Settings) -> Transients:
+    """Return the measures of some runs of a model without noise."""
+    equations = equations_of(runs.model)
+    measure = delayed_transients if equations.delayed else measure_transients
+    return measure(equations, *runs.arrays(), until, settings)
 
 
 def transient_variables(found: Transients) -> Variables:

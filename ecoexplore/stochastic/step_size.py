@@ -1,0 +1,239 @@
+"""Choose each cell's step, and check it, on pilot paths that depend on neither the seed nor the number of paths.
+
+Each pilot path is integrated twice on the same Wiener increments, with the step and with half of it. The step is
+shortened until two conditions hold, with ε for `rtol`.
+
+1. It resolves the equations where the paths go. In the root mean square over all steps, each state's drift and noise
+   change in a step by at most √ε of themselves, its logarithm moves by at most √ε through the drift, and gains a
+   variance of at most √ε. If noise can take a state to zero, the scheme has first order, and the drift may change by 2ε.
+2. Halving it shifts neither the mean nor the spread of any state, at any of 20 times, by more than ε of that spread,
+   beyond the sampling error of the shift.
+
+The second is a test of the distribution, since the two copies of a path part for good in chaos or at a tipping point.
+Neither can see a region that no pilot path visits, or a pulse that falls between the steps.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ecoexplore.engine import vector_field
+from ecoexplore.engine.limits import NONZERO, ROUNDING
+from ecoexplore.engine.status import Fault
+from ecoexplore.model.equations import Equations
+from ecoexplore.stochastic.boundary import Boundary, boundaries_of
+from ecoexplore.stochastic.lanes import FEWEST_LANES, Block, Cells, Path, follow
+from ecoexplore.stochastic.random_numbers import cell_keys, normal
+from ecoexplore.stochastic.settings import NoiseSettings
+from ecoexplore.stochastic.step import UNRESOLVED, Scheme, Stepper, selected, variance
+
+# The span of a call is cut into this many intervals, each of a whole number of steps.
+INTERVALS = 100
+# The two copies of a pilot path are compared at the ends of this many longer intervals.
+COMPARISONS = 20
+# A block holds the pilot paths of a whole number of cells.
+PILOT_PATHS = FEWEST_LANES
+# A path may take this many steps at an effort of 1, which last some seconds.
+STEP_BUDGET = 1_000_000
+# A step is at most this fraction of the forcing period.
+PERIOD_FRACTION = 1 / 32
+# The change of the drift is measured over this irrational fraction of a step, so that no forcing can hide between steps.
+PROBE_FRACTION = (math.sqrt(5) - 1) / 2
+# A step is shortened by this much more than the errors ask, and by a factor between the two bounds. The errors of an
+# unstable step say nothing, but it is at least 20 times too long.
+MARGIN = 1.15
+SHORTENING = (1.25, 16.0)
+# An outbreak from a few cases is decided in its first steps, which later and larger noise outweighs in a mean square. So
+# the change of the noise in the first step counts too. It may shorten the step by this factor, since no step resolves
+# a start that is next to zero.
+FIRST_STEP = 8.0
+# A shift counts only beyond this many of its standard errors, since many are tested at once.
+STANDARD_ERRORS = 3.5
+# A state whose spread is below this fraction of its size is compared as if it had that spread.
+LEAST_SPREAD = 1e-2
+# A step this many times shorter than the first condition asks is accepted, whatever the second says. No step meets that
+# one in a cell that is chaotic and has no noise.
+AMPLE_RESOLUTION = 64.0
+
+
+class Copies(NamedTuple):
+    """What a pilot path carries beside its own coordinates, which take whole steps."""
+
+    fine: Any  # the coordinates of the copy that takes half steps
+    growth: Any  # (2,): the summed `Step.growth` of both copies
+    sums: Any  # (6, states): the sums over the steps of the squares in `_local_squares`
+    first: Any  # (6, states): the same for the first step alone
+
+
+class TwoStepSizes(NamedTuple):
+    """A tracker that integrates each path with the step and with half of it, and records the levels of both."""
+
+    def advance(self, stepper: Stepper, path: Path, t: jax.Array, h: jax.Array) -> Path:
+        """Return the path after one whole step and two half steps."""
+        own = path.own
+        draws = (normal(path.key, np.uint32(2) * path.steps + np.uint32(half), stepper.sources) for half in range(2))
+        early, late = (jnp.sqrt(h / 2) * draw for draw in draws)
+        whole = stepper.step(t, h, path.x, path.p, early + late)
+        middle = stepper.step(t, h / 2, own.fine, path.p, early)
+        end = stepper.step(t + h / 2, h / 2, middle.x, path.p, late)
+        squares = _local_squares(stepper, t, h, path.x, whole.x, whole.noise, path.p)
+        squares = jnp.where(squares < jnp.inf, squares, 0.0)
+        growth = own.growth + jnp.stack([whole.growth, middle.growth + end.growth])
+        copies = Copies(end.x, growth, own.sums + squares, jnp.where(path.steps == 0, squares, own.first))
+        fault = jnp.maximum(whole.fault, jnp.maximum(middle.fault, end.fault))
+        return path._replace(x=whole.x, held=path.held | end.held, fault=fault, own=copies)
+
+    def record(self, stepper: Stepper, path: Path, t: jax.Array) -> jax.Array:
+        """Return the levels of each copy and then its growth, as (2, states + 1). They are NaN after a fault."""
+        both = (path.x, path.own.fine)
+        levels = jnp.stack([selected(stepper.multiplicative, stepper.levels(x), stepper.states(x)) for x in both])
+        return jnp.where(path.running, jnp.concatenate([levels, path.own.growth[:, None]], axis=1), jnp.nan)
+
+
+def new_copies(path: Path) -> Copies:
+    """Return the own values of `TwoStepSizes` for new paths."""
+    lanes, states = path.x.shape
+    return Copies(path.x, np.zeros((lanes, 2)), np.zeros((lanes, 6, states)), np.zeros((lanes, 6, states)))
+
+
+def _local_squares(
+    stepper: Stepper, t: jax.Array, h: jax.Array, x: jax.Array, new: jax.Array, noise: jax.Array, p: jax.Array
+) -> jax.Array:
+    """Return the squares (6, states) of three changes in a step, each followed by that with which it is compared."""
+    drift = stepper.drift(t, x, p)
+    drift_change = (stepper.drift(t + PROBE_FRACTION * h, x + PROBE_FRACTION * h * drift, p) - drift) / PROBE_FRACTION
+    rounding = ROUNDING / h * selected(stepper.logarithmic, 1.0, x)
+    noise_change = variance(stepper.noise(t + (0.5 + PROBE_FRACTION) * h, new, p) - noise)
+    ones = jnp.ones_like(x)
+    motion = selected(stepper.logarithmic, drift**2, 0.0) + selected(stepper.multiplicative, variance(noise) ** 2, 0.0)
+    return jnp.stack(
+        [drift_change**2, drift**2 + rounding**2, noise_change, variance(noise), h**2 * motion * ones, ones]
+    )
+
+
+class StepChoice(NamedTuple):
+    """The step of each cell. It is NaN if none within the budget passed the check, and `fault` then says why."""
+
+    step: np.ndarray
+    error: np.ndarray  # the largest shift that halving the step was seen to cause, as a fraction of the spread
+    fault: np.ndarray
+
+    @classmethod
+    def blank(cls, count: int) -> "StepChoice":
+        """Return the choice for cells that have no step yet."""
+        return cls(np.full(count, np.nan), np.full(count, np.nan), np.full(count, UNRESOLVED.value))
+
+
+def with_steps(
+    equations: Equations,
+    p: np.ndarray,
+    y: np.ndarray,
+    span: tuple[float, float],
+    settings: NoiseSettings,
+    rare: tuple[int, ...] = (),
+) -> tuple[StepChoice, list[tuple[np.ndarray, Cells]]]:
+    """Return each cell's step, and the cells that have one in groups that share a scheme, each with its rows."""
+    choice = StepChoice.blank(len(p))
+    groups = []
+    for rows, scheme in _schemes(equations, p, y, span, settings, rare):
+        pilots = Cells(equations, scheme, p[rows], y[rows], cell_keys(None, p[rows], y[rows]), choice.step[rows])
+        for whole, part in zip(choice, _checked_steps(pilots, span, settings)):
+            whole[rows] = part
+        rows = rows[choice.fault[rows] == Fault.NONE]
+        keys = cell_keys(settings.seed, p[rows], y[rows])
+        groups.append((rows, Cells(equations, scheme, p[rows], y[rows], keys, choice.step[rows])))
+    return choice, groups
+
+
+def _schemes(
+    equations: Equations,
+    p: np.ndarray,
+    y: np.ndarray,
+    span: tuple[float, float],
+    settings: NoiseSettings,
+    rare: tuple[int, ...],
+) -> Iterator[tuple[np.ndarray, Scheme]]:
+    kinds, which = np.unique(boundaries_of(equations, p, y, span), axis=0, return_inverse=True)
+    for number, kind in enumerate(kinds):
+        yield np.flatnonzero(which.ravel() == number), Scheme(tuple(map(Boundary, kind)), settings.solver, rare)
+
+
+def _checked_steps(pilots: Cells, span: tuple[float, float], settings: NoiseSettings) -> StepChoice:
+    """Shorten the step of each cell until it passes the check or the budget is spent."""
+    choice = StepChoice.blank(len(pilots.p))
+    interval = (span[1] - span[0]) / INTERVALS
+    if not interval:
+        return StepChoice(np.ones_like(choice.step), np.zeros_like(choice.step), np.full_like(choice.fault, Fault.NONE))
+    most = max(STEP_BUDGET * settings.effort // INTERVALS, 1)
+    longest = np.minimum(PERIOD_FRACTION * vector_field.declared_periods(pilots.equations, pilots.p), settings.max_step)
+    counts = np.maximum(np.ceil(interval / longest), 1)
+    rows = np.flatnonzero(counts <= most)
+    while rows.size:
+        steps = interval / counts[rows]
+        excess, error, fault = _pilot_errors(pilots.at(rows)._replace(step=steps), span, settings.rtol)
+        shortening = np.maximum(excess, np.where(excess * AMPLE_RESOLUTION > 1, np.sqrt(error / settings.rtol), 0.0))
+        passed = shortening <= 1
+        choice.step[rows[passed]] = steps[passed]
+        choice.error[rows[passed]] = error[passed]
+        choice.fault[rows] = np.where(passed, Fault.NONE, np.maximum(fault, UNRESOLVED))
+        goes_on = ~passed & (counts[rows] < most)
+        counts[rows] = np.minimum(np.ceil(counts[rows] * np.clip(MARGIN * shortening, *SHORTENING)), most)
+        rows = rows[goes_on]
+    return choice
+
+
+def _pilot_errors(pilots: Cells, span: tuple[float, float], rtol: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return for each cell how many times too long its step is to resolve the equations, its shift, and any fault."""
+    scheme = pilots.scheme
+    excess = np.empty(len(pilots.p))
+    error = np.empty(len(pilots.p))
+    fault = np.empty(len(pilots.p), int)
+    reaching_zero = scheme.states_that_are(Boundary.TRUNCATED, Boundary.REFLECTED)
+
+    def collect(block: Block) -> None:
+        def by_cell(array: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(array).reshape(-1, PILOT_PATHS, *array.shape[1:])
+
+        rows = block.cells[::PILOT_PATHS]
+        faults = by_cell(block.path.fault)
+        sums = by_cell(block.path.own.sums).sum(axis=1)
+        first = by_cell(block.path.own.first).sum(axis=1)
+        drift_change, noise_change, motion = np.moveaxis(sums[:, ::2] / (sums[:, 1::2] + NONZERO), 1, 0)
+        is_first_order = (reaching_zero & (sums[:, 3] > 0)).any(axis=1, keepdims=True)
+        allowed = np.where(is_first_order, 2 * rtol, np.sqrt(rtol))
+        ratios = [np.sqrt(drift_change) / allowed, noise_change / rtol, np.sqrt(motion / rtol)]
+        overall = np.nan_to_num(ratios, nan=np.inf).max(axis=(0, 2))
+        at_first = np.where(reaching_zero & (first[:, 3] > 0), first[:, 2] / first[:, 3], 0.0).max(axis=1) / rtol
+        # A fault is the model's own only if the steps before it resolved the equations.
+        is_unstable = (faults == UNRESOLVED) | ((faults != Fault.NONE) & (by_cell(block.path.steps) <= 1))
+        excess[rows] = np.where(is_unstable.any(axis=1), np.inf, np.clip(at_first, overall, FIRST_STEP * overall))
+        error[rows] = _significant_shift(by_cell(block.records[..., :-1]), scheme.multiplicative)
+        fault[rows] = faults.max(axis=1)
+
+    follow(pilots, PILOT_PATHS, np.linspace(*span, COMPARISONS + 1), TwoStepSizes(), new_copies, collect)
+    return excess, error, fault
+
+
+def _significant_shift(levels: np.ndarray, multiplicative: np.ndarray) -> np.ndarray:
+    """Return each cell's largest shift of a mean or a spread, beyond its sampling error and as a fraction of the spread.
+
+    `levels` has the shape (cells, paths, times, 2, states). A path that has failed counts as not shifted.
+    """
+    levels = np.where(multiplicative, np.maximum(levels, np.log(NONZERO)), levels)
+    is_known = ~np.isnan(levels[..., 1, :])
+    coarse, fine = np.where(is_known, np.moveaxis(levels, -2, 0), 0.0)
+    count = np.maximum(is_known.sum(axis=1, keepdims=True), 1)
+
+    def deviations(values: np.ndarray) -> np.ndarray:
+        return np.where(is_known, values - values.sum(axis=1, keepdims=True) / count, 0.0)
+
+    middle = deviations((coarse + fine) / 2)
+    size = np.where(multiplicative, 1.0, np.abs(fine).mean(axis=1, keepdims=True).max(axis=2, keepdims=True))
+    spread = np.sqrt((middle**2).sum(axis=1, keepdims=True) / count + (LEAST_SPREAD * size) ** 2) + NONZERO
+    shifts = np.stack([(coarse - fine) / spread, deviations(coarse - fine) / spread * (middle / spread)])
+    beyond = np.abs(shifts.mean(axis=2)) - STANDARD_ERRORS * shifts.std(axis=2, ddof=1) / math.sqrt(PILOT_PATHS)
+    return np.maximum(beyond.max(axis=(0, 2, 3)), 0.0)
