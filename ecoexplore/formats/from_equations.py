@@ -28,7 +28,8 @@ _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 # The two ends of a line of the history, such as `x(t) = 1 for t <= 0` or `x(t) = 1, t ∈ [-tau, 0]`.
 _AT_TIME = re.compile(rf"({NAME})\s*\(\s*t\s*\)")
 _BEFORE_START = re.compile(
-    r"(?:,|\bfor\b)\s*(?:(?:-[^,<≤]{1,40}(?:<=?|≤)\s*)?t\s*(?:<=?|≤)\s*0|t\s*(?:in|∈)\s*[(\[][^,]{1,40},\s*0\s*[)\]])\s*$"
+    r"(?:,|\b(?:for|if)\b)\s*(?:(?:-[^,<≤]{1,40}(?:<=?|≤)\s*)?t\s*(?:<=?|≤)\s*0"
+    r"|t\s*(?:in|∈)\s*[(\[][^,]{1,40},\s*0\s*[)\]])\s*$"
 )
 
 

@@ -60,8 +60,8 @@ def differential_state(equation: Item, is_defined: Callable[[str], bool], starte
 def as_rates(tables: Tables, key: Callable[[str], str]) -> tuple[Tables, Differentials]:
     """Return the tables with plain states on the left of stochastic equations, and products on their right.
 
-    A name that the model defines is never a differential. Nor is one in an ordinary equation, unless it has the form
-    dW/dt, so that a forgotten parameter dB is not taken for noise.
+    A name that the model defines is never a Wiener increment. Nor is one in an ordinary equation, unless it has the
+    form dW/dt, so that a forgotten parameter dB is not taken for noise.
     """
     started = {item.name.text for item in tables.get("states", [])}
     named = (item.name.text for table in ("parameters", "expressions", "states") for item in tables.get(table, []))
@@ -73,6 +73,8 @@ def as_rates(tables: Tables, key: Callable[[str], str]) -> tuple[Tables, Differe
 
     def rewritten(formula: Span, in_differentials: bool) -> Span:
         def leaf_name(match: re.Match[str]) -> str:
+            if match["word"] == "dt" and in_differentials and "dt" in defined:
+                raise formula.mistake("Here dt is the differential of the time. Rename the other 'dt'.", match.start())
             if not match["word"] or key(match["word"]) in defined | names or not (in_differentials or match["white"]):
                 return match[0]
             if match["white"] and (not match["source"] or key(match["source"]) in names or "dt" in defined):

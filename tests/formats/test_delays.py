@@ -81,7 +81,7 @@ def test_a_history_is_the_same_as_an_argument_a_line_and_a_table(load):
         [parameters]
         a = 0.25
     """
-    lines = f"{text}; S(t) = 1 - I for t <= 0; I(t) = a*exp(t), t ∈ [-1, 0]"
+    lines = f"{text}; S(t) = 1 - I for t <= 0; I(t) = a*exp(t), t ∈ [-1, 0]; R(t) = 7 if -1 ≤ t < 0"
     for model in (
         eco.from_equations(text, parameters=PARAMETERS, initial={"R": 7}, history={"S": "1 - I", "I": "a*exp(t)"}),
         eco.from_equations(lines, parameters=PARAMETERS, initial={"R": 7}),

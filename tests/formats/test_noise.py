@@ -88,6 +88,7 @@ def test_the_domain_and_the_period_allow_for_the_noise(text, domain, period):
         ("dx = -x dt + exp(dW)", {}, "not linear in dW"),
         ("dx = (-x + dW) dt", {}, "not linear in dW"),
         ("dx = r - x dt + s dW", {}, "drift in brackets"),
+        ("dx = -x*dt + s*dW; dt = 0.01", {}, "Rename the other 'dt'"),
         ("dB = -B dt + s dB", {}, "'B' is a state"),
         ("dx = -x(t - 1) dt + s dW", {}, "noise together with a delay"),
         ("x' = -x", {"noise": {"x": "x(t - 1)"}}, "noise together with a delay"),
