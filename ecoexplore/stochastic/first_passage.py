@@ -5,6 +5,9 @@ both with the probability exp(-2 (a - c)(b - c) / v). Without it, the error woul
 step (Gobet 2000, Stochastic Processes and their Applications 87, 167-197). The probabilities of not crossing are
 multiplied up, and a state has crossed once their product is below a uniform number that was drawn at the start.
 
+Noise that vanishes at zero as sqrt(y) does is far from constant over a step there. Such a state is bridged in its square
+root, in which that noise is constant.
+
 All sums are of whole numbers, so the order in which blocks of paths finish cannot change them.
 """
 
@@ -17,7 +20,6 @@ import numpy as np
 import xarray as xr
 
 from ecoexplore.engine.backends.lanewise import folded
-from ecoexplore.engine.limits import NONZERO
 from ecoexplore.engine.status import Fault
 from ecoexplore.execution.grid_job import GridJob, Workers
 from ecoexplore.model.interface import equations_of
@@ -30,7 +32,7 @@ from ecoexplore.stochastic.lanes import Block, Cells, Path, follow, stepped
 from ecoexplore.stochastic.outcome import outcome_variables
 from ecoexplore.stochastic.random_numbers import bridge_uniform
 from ecoexplore.stochastic.settings import NoiseSettings
-from ecoexplore.stochastic.step import Stepper, variance
+from ecoexplore.stochastic.step import Stepper, selected, variance
 from ecoexplore.stochastic.step_size import INTERVALS, StepChoice, with_steps
 
 # If more than this fraction of a cell's paths fail before a state has crossed, its probability is NaN.
@@ -54,7 +56,11 @@ class FirstPassage(NamedTuple):
         """Return the path after one step."""
         new, step = stepped(stepper, path, t, h)
         threshold, survival, steps = path.own
-        exponent = 2 * (step.start - threshold) * (step.end - threshold) / (h * variance(step.noise) + NONZERO)
+        start, end, level = (jnp.sqrt(jnp.maximum(each, 0.0)) for each in (step.start, step.end, threshold))
+        in_roots = 4 * step.start * (start - level) * (end - level)
+        is_truncated = stepper.scheme.states_that_are(Boundary.TRUNCATED)
+        distances = selected(is_truncated, in_roots, (step.start - threshold) * (step.end - threshold))
+        exponent = 2 * distances / (h * variance(step.noise))
         stays_above = jnp.where(step.end > threshold, 1 - jnp.exp(-exponent), 0.0)
         later = jnp.where(step.fault == Fault.NONE, survival * stays_above, survival)
         later = jnp.where(survival > 1, later, 0.0)

@@ -25,6 +25,7 @@ from ecoexplore.execution.progress import Advance, ignore_progress
 from ecoexplore.model.equations import Equations
 from ecoexplore.stochastic.random_numbers import normal, path_keys
 from ecoexplore.stochastic.step import Scheme, Step, Stepper
+from ecoexplore.stochastic.vectorising import over_lanes
 
 # A block has at least one warp of lanes, which is also the count of paths on which a step is checked.
 FEWEST_LANES = 32
@@ -193,7 +194,8 @@ def _compiled_kernel(cells: Cells, tracker: Tracker, example: Path, device: jax.
     stepper = Stepper(cells.equations, cells.scheme)
     leaves, tree = jax.tree.flatten(example)
 
-    def one_step(path: Path, start: jax.Array, h: jax.Array, count: jax.Array, index: jax.Array) -> Path:
+    def one_step(lane: tuple[Path, jax.Array, jax.Array], start: jax.Array, index: jax.Array) -> Path:
+        path, h, count = lane
         new = tracker.advance(stepper, path, start + index * h, h)
         new = new._replace(steps=path.steps + np.uint32(1), running=new.running & (new.fault == Fault.NONE))
         moves = path.running & (index < count)
@@ -201,7 +203,6 @@ def _compiled_kernel(cells: Cells, tracker: Tracker, example: Path, device: jax.
             lambda after, before: after if after is before else jnp.where(moves, after, before), new, path
         )
 
-    step_lanes = jax.vmap(one_step, (-1, None, -1, -1, None), -1)
     record_lanes = jax.vmap(lambda path, t: tracker.record(stepper, path, t), (-1, None), -1)
 
     def kernel(edges: jax.Array, intervals: jax.Array, *arrays: jax.Array) -> tuple[list[jax.Array], jax.Array]:
@@ -212,7 +213,9 @@ def _compiled_kernel(cells: Cells, tracker: Tracker, example: Path, device: jax.
             count = jnp.ceil((end - start) / path.longest_step * (1 - SLACK))
             h = (end - start) / jnp.maximum(count, 1.0)
             most = jnp.max(jnp.where(path.running, count, 0.0)).astype(int)
-            path = jax.lax.fori_loop(0, most, lambda index, path: step_lanes(path, start, h, count, index), path)
+            path = jax.lax.fori_loop(
+                0, most, lambda index, path: over_lanes(one_step, (path, h, count), start, index), path
+            )
             return path, jax.lax.dynamic_update_index_in_dim(records, record_lanes(path, end), interval, 0)
 
         path = jax.tree.unflatten(tree, arrays)

@@ -25,7 +25,7 @@ CAUSES = {
     Status.overflow: "a state passed 1e100",
 }
 # A warning names the user's line, which is above the function that warns, the verb and its two decorators.
-STACK_LEVEL = 4
+STACK_LEVEL = 5
 
 
 def outcome_variables(choice: "StepChoice", fault: np.ndarray, held: np.ndarray) -> Variables:

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ecoexplore.stochastic.vectorising import materialised
+
 # The constants of Threefry-2x32: the rotations of alternate groups of four rounds, and the parity of its key schedule.
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 PARITY = np.uint32(0x1BD11BDA)
@@ -43,7 +45,7 @@ def uniform(key: Any, first: Any, second: Any) -> Any:
 
 def normal(key: jax.Array, step: jax.Array, sources: int) -> jax.Array:
     """Return the standard normal numbers (sources,) of one step of one path."""
-    return np.sqrt(2.0) * jax.lax.erf_inv(2 * uniform(key, step, np.arange(sources, dtype=np.uint32)) - 1)
+    return materialised(np.sqrt(2.0) * jax.lax.erf_inv(2 * uniform(key, step, np.arange(sources, dtype=np.uint32)) - 1))
 
 
 def bridge_uniform(key: Any, step: Any, count: int) -> Any:

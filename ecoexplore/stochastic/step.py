@@ -28,6 +28,7 @@ from ecoexplore.engine.status import Fault
 from ecoexplore.engine.vector_field import INSIDE, NEGLIGIBLE
 from ecoexplore.model.equations import Equations
 from ecoexplore.stochastic.boundary import Boundary
+from ecoexplore.stochastic.vectorising import materialised
 
 # A path has failed if the two stages of Heun's method differ by this in a logarithm. The step was then unstable.
 LARGEST_LOG_ERROR = 1.0
@@ -162,13 +163,13 @@ class Stepper:
     def drift(self, t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
         """Return dx/dt without the noise and Itô's term."""
         y = self.point(x)
-        rate = self.equations.rate(t, y, p)
+        rate = materialised(self.equations.rate(t, materialised(y), p))
         return selected(self.logarithmic, jnp.where(x > ABSENT, rate / y, 0.0), self._flushed(x, rate))
 
     def noise(self, t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
         """Return the noise of the levels, as (states,) or (states, sources)."""
         y = self.point(x)
-        columns = self._noise(t, y, p).T
+        columns = materialised(self._noise(t, materialised(y), p)).T
         return selected(self.multiplicative, columns / y, self._flushed(x, columns)).T
 
     def _flushed(self, x: jax.Array, terms: jax.Array) -> jax.Array:
@@ -180,6 +181,7 @@ class Stepper:
         noise = self.noise(t + h / 2, x, p)
         kick = _driven(noise, increment)
         end, error = self._solved(t, h, x, p, kick - selected(self.multiplicative, h / 2 * variance(noise), 0.0))
+        end, error = materialised((end, error))
         new, held = self._within_domain(t + h, x, end, p)
         growth = jnp.zeros(())
         if self.scheme.rare:

@@ -28,7 +28,7 @@ from ecoexplore.model.equations import Equations
 from ecoexplore.stochastic.boundary import Boundary, boundaries_of
 from ecoexplore.stochastic.lanes import FEWEST_LANES, Block, Cells, Path, follow
 from ecoexplore.stochastic.random_numbers import cell_keys, normal
-from ecoexplore.stochastic.settings import NoiseSettings
+from ecoexplore.stochastic.settings import NOISE_RTOL, NoiseSettings
 from ecoexplore.stochastic.step import UNRESOLVED, Scheme, Stepper, selected, variance
 
 # The span of a call is cut into this many intervals, each of a whole number of steps.
@@ -47,10 +47,9 @@ PROBE_FRACTION = (math.sqrt(5) - 1) / 2
 # unstable step say nothing, but it is at least 20 times too long.
 MARGIN = 1.15
 SHORTENING = (1.25, 16.0)
-# An outbreak from a few cases is decided in its first steps, which later and larger noise outweighs in a mean square. So
-# the change of the noise in the first step counts too. It may shorten the step by this factor, since no step resolves
-# a start that is next to zero.
-FIRST_STEP = 8.0
+# No step resolves a noise such as sqrt(y) where y is next to zero. So the change of that noise may shorten the step that
+# all else allows by this factor at most.
+NEAR_ZERO = 16.0
 # A shift counts only beyond this many of its standard errors, since many are tested at once.
 STANDARD_ERRORS = 3.5
 # A state whose spread is below this fraction of its size is compared as if it had that spread.
@@ -205,12 +204,17 @@ def _pilot_errors(pilots: Cells, span: tuple[float, float], rtol: float) -> tupl
         drift_change, noise_change, motion = np.moveaxis(sums[:, ::2] / (sums[:, 1::2] + NONZERO), 1, 0)
         is_first_order = (reaching_zero & (sums[:, 3] > 0)).any(axis=1, keepdims=True)
         allowed = np.where(is_first_order, 2 * rtol, np.sqrt(rtol))
-        ratios = [np.sqrt(drift_change) / allowed, noise_change / rtol, np.sqrt(motion / rtol)]
+        smooth_noise = np.where(reaching_zero, 0.0, noise_change)
+        ratios = [np.sqrt(drift_change) / allowed, smooth_noise / rtol, np.sqrt(motion / rtol)]
         overall = np.nan_to_num(ratios, nan=np.inf).max(axis=(0, 2))
-        at_first = np.where(reaching_zero & (first[:, 3] > 0), first[:, 2] / first[:, 3], 0.0).max(axis=1) / rtol
+        # An outbreak from a few cases is decided in its first steps, which later and larger noise would outweigh.
+        at_first = np.where(first[:, 3] > 0, first[:, 2] / first[:, 3], 0.0)
+        near_zero = np.where(reaching_zero, np.fmax(noise_change, at_first), 0.0).max(axis=1) / rtol
+        relative_step = pilots.step[rows] * INTERVALS / (span[1] - span[0]) * NOISE_RTOL / rtol
+        overall = np.clip(near_zero, overall, NEAR_ZERO * np.maximum(overall, relative_step))
         # A fault is the model's own only if the steps before it resolved the equations.
         is_unstable = (faults == UNRESOLVED) | ((faults != Fault.NONE) & (by_cell(block.path.steps) <= 1))
-        excess[rows] = np.where(is_unstable.any(axis=1), np.inf, np.clip(at_first, overall, FIRST_STEP * overall))
+        excess[rows] = np.where(is_unstable.any(axis=1), np.inf, overall)
         error[rows] = _significant_shift(by_cell(block.records[..., :-1]), scheme.multiplicative)
         fault[rows] = faults.max(axis=1)
 
