@@ -92,7 +92,17 @@ MODEL = eco.Model(
 )
 GRID = {"beta": [0.5, 2.0]}
 TIMES = np.linspace(0, 1, 3)
+NOISY = eco.Model(
+    epidemic,
+    states=MODEL.states,
+    parameters=MODEL.parameters,
+    initial=MODEL.initial,
+    observables=MODEL.observables,
+    noise=lambda t, y, p: [0, y[1] / 2],
+)
 CALLS = {
+    "extinction_risk": lambda: [eco.extinction_risk(NOISY, 1, GRID, below=0.05, paths=4)],
+    "stochastic_growth_rate": lambda: [eco.stochastic_growth_rate(NOISY, "I", 1, GRID, paths=4)],
     "simulate": lambda: [eco.simulate(MODEL, TIMES, GRID)],
     "transients": lambda: [eco.transients(MODEL, 1, GRID)],
     "classify": lambda: [eco.classify(MODEL, GRID)],

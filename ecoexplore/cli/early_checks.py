@@ -90,6 +90,8 @@ def _check_settings(given: Mapping[str, Any]) -> None:
         option_values.check_until(given["until"])
     if "seed" in given:
         option_values.check_seed(given["seed"])
+    if isinstance(given.get("paths"), int):
+        option_values.check_path_count(given["paths"])
     if "starts" in given:
         option_values.check_start_count(given["starts"])
     if "backend" in given and given["backend"] not in option_values.BACKEND_NAMES:

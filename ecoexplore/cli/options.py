@@ -75,6 +75,10 @@ Seed = Annotated[
     int | None,
     typer.Option("--seed", metavar="N", help="The seed for the random sample of initial conditions or guesses."),
 ]
+Paths = Annotated[
+    int | None, typer.Option("--paths", metavar="N", help="The number of paths in each cell, for a model with noise.")
+]
+NoiseSeed = Annotated[int | None, typer.Option("--seed", metavar="N", help="The seed for the noise. Default: 0.")]
 TimeLimit = Annotated[
     float | None,
     typer.Option("--time-limit", metavar="SECONDS", help="Stop after this long, and give what is finished."),

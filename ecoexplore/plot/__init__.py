@@ -13,8 +13,11 @@ __all__ = [
     "influence_map",
     "orbit_diagram",
     "phase_portrait",
+    "quantile_bands",
     "regime_map",
+    "risk_map",
     "save",
+    "stationary_histogram",
     "time_series",
     "tornado",
 ]
@@ -31,8 +34,11 @@ if TYPE_CHECKING:
     from ecoexplore.plot.figures.influence_map import influence_map as influence_map
     from ecoexplore.plot.figures.orbit_diagram import orbit_diagram as orbit_diagram
     from ecoexplore.plot.figures.phase_portrait import phase_portrait as phase_portrait
+    from ecoexplore.plot.figures.quantile_bands import quantile_bands as quantile_bands
     from ecoexplore.plot.figures.regime_map import regime_map as regime_map
+    from ecoexplore.plot.figures.risk_map import risk_map as risk_map
     from ecoexplore.plot.figures.save import save as save
+    from ecoexplore.plot.figures.stationary_histogram import stationary_histogram as stationary_histogram
     from ecoexplore.plot.figures.time_series import time_series as time_series
     from ecoexplore.plot.figures.tornado import tornado as tornado
 else:

@@ -5,7 +5,7 @@ states. This is done with each cell's own parameters, so a cell is treated alike
 """
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -85,15 +85,34 @@ def _sizes_near_zero(
         return jnp.stack([jnp.abs(equations.rate(t, y, p)), jnp.abs(noise(t, y, p)).reshape(len(y), -1).sum(axis=1)])
 
     evaluate = batched(equations, "sizes of the drift and the noise", sizes)
-    count = TIMED_PROBES if equations.time_dependent or noise.reads(0) else PROBES
+    found = []
+    for times, points, factors in _probes(equations, y, span):
+        points[:, states] = level * factors[states]
+        found.append(evaluate(times, points, p)[:, :, states].sum(axis=2))
+    return np.transpose(found, (2, 0, 1))
+
+
+def has_transfers(equations: Equations, p: np.ndarray, y: np.ndarray, span: tuple[float, float]) -> np.ndarray:
+    """Return whether in each cell some source of noise raises one state as it lowers another."""
+    noise = equations.noise
+    assert noise is not None
+    found = np.zeros(len(y), bool)
+    if len(noise.shape) == 2:
+        evaluate = batched(equations, "noise", noise)
+        for times, points, _ in _probes(equations, y, span):
+            values = evaluate(times, points, p)
+            found |= ((values > 0).any(axis=1) & (values < 0).any(axis=1)).any(axis=1)
+    return found
+
+
+def _probes(equations: Equations, y: np.ndarray, span: tuple[float, float]) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield the times (cells,) and the points (cells, states) of each probe, with a factor near 1 for each state."""
+    assert equations.noise is not None
+    count = TIMED_PROBES if equations.time_dependent or equations.noise.reads(0) else PROBES
     largest = np.abs(y).max(axis=1, keepdims=True)
     typical = np.where(y == 0, np.where(largest > 0, largest, 1.0), y)
-    found = []
     for probe, fraction in enumerate((1 + generic_vector(count)) / 2):
         # In every other probe all the states are small, since a term such as sqrt(N - S - I) is defined only there.
         exponents = generic_vector(y.shape[1], probe) - probe % 2
-        points = typical * np.exp(PROBE_RANGE * exponents)
-        points[:, states] = level * np.exp(exponents[states])
         times = np.full(len(y), span[0] + fraction * (span[1] - span[0]))
-        found.append(evaluate(times, points, p)[:, :, states].sum(axis=2))
-    return np.transpose(found, (2, 0, 1))
+        yield times, typical * np.exp(PROBE_RANGE * exponents), np.exp(exponents)

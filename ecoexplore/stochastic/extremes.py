@@ -24,7 +24,7 @@ from ecoexplore.model.interface import equations_of
 from ecoexplore.option_values import EARLIEST_END, TRANSIENT_MEASURES
 from ecoexplore.results.datasets import Variables
 from ecoexplore.results.grids import GridPlan
-from ecoexplore.stochastic.lanes import Block, Path, follow, stepped
+from ecoexplore.stochastic.lanes import CPU_LANES, Block, Path, follow, stepped
 from ecoexplore.stochastic.outcome import outcome_variables
 from ecoexplore.stochastic.random_numbers import bridge_uniform
 from ecoexplore.stochastic.settings import NoiseSettings
@@ -49,6 +49,8 @@ class Measures(NamedTuple):
 
 class Extremes(NamedTuple):
     """A tracker whose own values are `Measures`."""
+
+    cpu_lanes: int = CPU_LANES
 
     def advance(self, stepper: Stepper, path: Path, t: jax.Array, h: jax.Array) -> Path:
         """Return the path after one step."""

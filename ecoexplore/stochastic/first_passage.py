@@ -12,6 +12,8 @@ All sums are of whole numbers, so the order in which blocks of paths finish cann
 """
 
 import functools
+import json
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +30,7 @@ from ecoexplore.results.datasets import Variables
 from ecoexplore.results.grids import GridPlan
 from ecoexplore.results.proportions import wilson_interval
 from ecoexplore.stochastic.boundary import Boundary
-from ecoexplore.stochastic.lanes import Block, Cells, Path, follow, stepped
+from ecoexplore.stochastic.lanes import CPU_LANES, Block, Cells, Path, follow, stepped
 from ecoexplore.stochastic.outcome import outcome_variables
 from ecoexplore.stochastic.random_numbers import bridge_uniform
 from ecoexplore.stochastic.settings import NoiseSettings
@@ -51,6 +53,8 @@ class Passage(NamedTuple):
 
 class FirstPassage(NamedTuple):
     """A tracker whose own values are a `Passage`. A path ends once all its states have crossed."""
+
+    cpu_lanes: int = CPU_LANES
 
     def advance(self, stepper: Stepper, path: Path, t: jax.Array, h: jax.Array) -> Path:
         """Return the path after one step."""
@@ -83,18 +87,18 @@ class Counts(NamedTuple):
     fault: np.ndarray  # (cells,)
 
 
-def risk_job(until: float, below: np.ndarray, settings: NoiseSettings) -> GridJob:
+def risk_job(until: float, states: Sequence[str], below: np.ndarray, settings: NoiseSettings) -> GridJob:
     """Return the job of `extinction_risk`. `below` is the threshold of each state, or NaN if it has none."""
     numbers = (INTERVALS + 1) * len(below)
-    thresholds = [None if np.isnan(value) else value for value in below.tolist()]
+    thresholds = {name: value for name, value in zip(states, below.tolist()) if not np.isnan(value)}
     return GridJob(
         "extinction_risk",
         settings.record() | {"until": until, "below": thresholds},
         functools.partial(_variables, until, below, settings),
         cell_bytes=8 * numbers,
         floats_per_run=WORKING_COPIES * numbers,
-        coords={"time": np.linspace(0, until, INTERVALS + 1), "below": xr.Variable("state", below)},
-        attrs={"until": until, "paths": settings.paths},
+        coords={"time": np.linspace(0, until, INTERVALS + 1)},
+        attrs={"until": until, "paths": settings.paths, "below": json.dumps(thresholds)},
         shortened=functools.partial(_variables, EARLIEST_END, below, settings._replace(paths=1)),
     )
 

@@ -76,6 +76,10 @@ class Path(NamedTuple):
 class Tracker(Protocol):
     """What is measured along a path. It is hashable, and equal trackers share a kernel."""
 
+    @property
+    def cpu_lanes(self) -> int:
+        """Return the most lanes in a block on a CPU."""
+
     def advance(self, stepper: Stepper, path: Path, t: jax.Array, h: jax.Array) -> Path:
         """Return the path after one step."""
 
@@ -122,7 +126,7 @@ def follow(
     if not total:
         return
     device = current_placement().device
-    lanes = _lane_count(cells.equations, device.platform)
+    lanes = _lane_count(cells.equations, tracker, device.platform)
     order = np.argsort(cells.step, kind="stable")  # A block takes as long as its shortest step.
     lock = threading.Lock()
     abandoned = threading.Event()
@@ -177,12 +181,12 @@ def follow(
         parallel_for(run_blocks, np.arange(first, min(first + NUMBERED_BLOCKS, blocks)), 1, BLOCKS_IN_TURN)
 
 
-def _lane_count(equations: Equations, platform: str) -> int:
-    """Return the lanes of a block. They depend on nothing in the call, so that a path is always rounded alike."""
+def _lane_count(equations: Equations, tracker: Tracker, platform: str) -> int:
+    """Return the lanes of a block. They depend on no count of cells or paths, so a path is always rounded alike."""
     assert equations.noise is not None
     numbers = math.prod(equations.noise.shape) + equations.layout.size
     if platform == "cpu":
-        return power_of_two_below(CPU_NUMBERS / numbers, FEWEST_LANES, CPU_LANES)
+        return power_of_two_below(CPU_NUMBERS / numbers, FEWEST_LANES, tracker.cpu_lanes)
     return power_of_two_below(ACCELERATOR_NUMBERS / numbers, FEWEST_LANES, ACCELERATOR_LANES)
 
 

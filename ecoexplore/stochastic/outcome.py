@@ -1,5 +1,6 @@
-"""The variables that every result of a model with noise has, and the warnings that go with them."""
+"""What every verb for a model with noise shares: its run over the grid, some variables, and their warnings."""
 
+import dataclasses
 import warnings
 from typing import TYPE_CHECKING
 
@@ -7,8 +8,12 @@ import numpy as np
 import xarray as xr
 
 from ecoexplore.attractors.labels import Status, status_of
+from ecoexplore.execution.grid_job import GridJob
+from ecoexplore.execution.run_grid import default_tile, run_grid
+from ecoexplore.execution.run_options import RunOptions
 from ecoexplore.results.datasets import Variables
 from ecoexplore.results.flags import enum_attributes
+from ecoexplore.results.grids import GridPlan
 
 if TYPE_CHECKING:
     from ecoexplore.stochastic.step_size import StepChoice
@@ -19,13 +24,15 @@ CAUSES = {
         "no step within the budget resolved the equations. Raise `effort`, shorten the span of time, or set `max_step`"
     ),
     Status.not_finite: (
-        "the drift or the noise was NaN or infinite. A step can overshoot a bound that the equations respect, so guard "
-        "a root as in sqrt(max(1 - y, 0))"
+        "the drift or the noise was NaN or infinite. A state may have blown up in finite time. Or a step overshot a "
+        "bound under a root, which then needs a guard, as in sqrt(max(1 - y, 0))"
     ),
     Status.overflow: "a state passed 1e100",
 }
-# A warning names the user's line, which is above the function that warns, the verb and its two decorators.
-STACK_LEVEL = 5
+# A warning names the user's line, which is above two functions of this file, the verb and its two decorators.
+STACK_LEVEL = 6
+# In the size of a tile, this many paths count as one labelled run, which takes about as long.
+PATHS_PER_RUN = 16
 
 
 def outcome_variables(choice: "StepChoice", fault: np.ndarray, held: np.ndarray) -> Variables:
@@ -43,8 +50,17 @@ def outcome_variables(choice: "StepChoice", fault: np.ndarray, held: np.ndarray)
     }
 
 
-def warn_of_failures(result: xr.Dataset) -> None:
-    """Warn if any path has failed, or has been held at zero against its equation. A verb calls this itself."""
+def run_paths(plan: GridPlan, job: GridJob, options: RunOptions) -> xr.Dataset:
+    """Return what `run_grid` does, and warn of what went wrong on any path. A verb calls this itself."""
+    if not options.is_local:
+        runs_per_cell = max(job.settings["paths"] / PATHS_PER_RUN, 1)
+        job = dataclasses.replace(job, tile=default_tile(plan, job.cell_bytes / runs_per_cell, runs_per_cell))
+    result = run_grid(plan, job, options)
+    _warn_of_failures(result, job.settings["rtol"])
+    return result
+
+
+def _warn_of_failures(result: xr.Dataset, rtol: float) -> None:
     status = result["status"]
     things = "paths" if "path" in status.dims else "cells have paths that"
     counts = {code: int(_computed((status == code).sum())) for code in CAUSES}
@@ -52,6 +68,13 @@ def warn_of_failures(result: xr.Dataset) -> None:
         if count:
             message = f"{count:,} of {status.size:,} {things} failed ({code.word}), because {CAUSES[code]}."
             warnings.warn(message, RuntimeWarning, stacklevel=STACK_LEVEL)
+    if count := int(_computed((result["step_error"] > rtol).sum())):
+        warnings.warn(
+            f"In {count:,} of {result['step_error'].size:,} cells even a very short step did not meet `rtol`, as in chaos "
+            "with little or no noise. `step_error` says by how much.",
+            RuntimeWarning,
+            stacklevel=STACK_LEVEL,
+        )
     held = result["held_at_zero"]
     names = held["state"].values[_computed(held.any([dim for dim in held.dims if dim != "state"]))]
     if names.size:

@@ -12,6 +12,10 @@ The coordinate x of a state follows from its `Boundary`.
 - A truncated state has y = max(x, 0), and x keeps what a step overshoots. This is the full truncation of Lord, Koekkoek
   and van Dijk (2010), Quantitative Finance 10, 177-194. At zero the state stays, unless the drift raises it.
 - A reflected state is truncated too, but changes the sign of x if noise acts on it at zero.
+
+Noise that transfers between states, as noise in a transmission rate does, leaves their total alone, but their separate
+exponentials would not. Such a step is split into half the drift, the noise as Euler's y + g ΔW, and the other half.
+Only a fall that would come near zero is bent into an exponential, so that the state stays positive.
 """
 
 from typing import Any, NamedTuple
@@ -32,6 +36,8 @@ from ecoexplore.stochastic.vectorising import materialised
 
 # A path has failed if the two stages of Heun's method differ by this in a logarithm. The step was then unstable.
 LARGEST_LOG_ERROR = 1.0
+# Noise that transfers acts linearly until it would leave this fraction of a state, which is 7 standard deviations away.
+LEAST_LINEAR_FACTOR = 0.25
 # While a growth rate is measured, the rare states add up to this. Its square is lost in any sum with it.
 RARE_TOTAL = 1e-60
 # The fault of a path for which the step was too long. More effort and a shorter step would mend it.
@@ -42,6 +48,7 @@ class Scheme(NamedTuple):
     """What a compiled step depends on, besides the equations."""
 
     boundaries: tuple[Boundary, ...]
+    transfers: bool = False  # whether a source of noise raises one state as it lowers another
     solver: type | None = None  # an explicit Runge–Kutta solver of diffrax, or None for Heun's method
     rare: tuple[int, ...] = ()  # the states that are scaled back to RARE_TOTAL after each step
 
@@ -178,9 +185,16 @@ class Stepper:
 
     def step(self, t: jax.Array, h: jax.Array, x: jax.Array, p: jax.Array, increment: jax.Array) -> Step:
         """Take a step of length `h`, over which the Wiener processes change by `increment` (sources,)."""
-        noise = self.noise(t + h / 2, x, p)
-        kick = _driven(noise, increment)
-        end, error = self._solved(t, h, x, p, kick - selected(self.multiplicative, h / 2 * variance(noise), 0.0))
+        if self.scheme.transfers:
+            middle, error = self._solved(t, h / 2, x, p, jnp.zeros_like(x))
+            noise = self.noise(t + h / 2, middle, p)
+            kick = _driven(noise, increment)
+            end, later_error = self._solved(t + h / 2, h / 2, self._transferred(middle, kick), p, jnp.zeros_like(x))
+            error = jnp.abs(error) + jnp.abs(later_error)
+        else:
+            noise = self.noise(t + h / 2, x, p)
+            kick = _driven(noise, increment)
+            end, error = self._solved(t, h, x, p, kick - selected(self.multiplicative, h / 2 * variance(noise), 0.0))
         end, error = materialised((end, error))
         new, held = self._within_domain(t + h, x, end, p)
         growth = jnp.zeros(())
@@ -191,6 +205,14 @@ class Stepper:
         faults = jnp.where(size > 0, Fault.OVERFLOW, jnp.where(jnp.abs(end) < jnp.inf, Fault.NONE, Fault.NOT_FINITE))
         fault = folded(jnp.where(is_unstable, UNRESOLVED, faults), jnp.maximum)
         return Step(new, self.levels(x), self.levels(end), noise, held, growth, fault)
+
+    def _transferred(self, x: jax.Array, kick: jax.Array) -> jax.Array:
+        """Return the coordinates after Euler's step of the noise alone."""
+        bent = LEAST_LINEAR_FACTOR * jnp.exp((1 + kick) / LEAST_LINEAR_FACTOR - 1)
+        factor = jnp.where(1 + kick > LEAST_LINEAR_FACTOR, 1 + kick, jnp.maximum(bent, NONZERO))
+        return materialised(
+            selected(self.logarithmic, x + jnp.log(factor), selected(self.geometric, x * factor, x + kick))
+        )
 
     def _solved(
         self, t: jax.Array, h: jax.Array, x: jax.Array, p: jax.Array, kick: jax.Array

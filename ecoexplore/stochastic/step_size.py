@@ -6,6 +6,7 @@ shortened until two conditions hold, with ε for `rtol`.
 1. It resolves the equations where the paths go. In the root mean square over all steps, each state's drift and noise
    change in a step by at most √ε of themselves, its logarithm moves by at most √ε through the drift, and gains a
    variance of at most √ε. If noise can take a state to zero, the scheme has first order, and the drift may change by 2ε.
+   Noise that transfers between states has first order too, and may add a variance of ε.
 2. Halving it shifts neither the mean nor the spread of any state, at any of 20 times, by more than ε of that spread,
    beyond the sampling error of the shift.
 
@@ -25,7 +26,7 @@ from ecoexplore.engine import vector_field
 from ecoexplore.engine.limits import NONZERO, ROUNDING
 from ecoexplore.engine.status import Fault
 from ecoexplore.model.equations import Equations
-from ecoexplore.stochastic.boundary import Boundary, boundaries_of
+from ecoexplore.stochastic.boundary import Boundary, boundaries_of, has_transfers
 from ecoexplore.stochastic.lanes import FEWEST_LANES, Block, Cells, Path, follow
 from ecoexplore.stochastic.random_numbers import cell_keys, normal
 from ecoexplore.stochastic.settings import NOISE_RTOL, NoiseSettings
@@ -56,7 +57,7 @@ STANDARD_ERRORS = 3.5
 LEAST_SPREAD = 1e-2
 # A step this many times shorter than the first condition asks is accepted, whatever the second says. No step meets that
 # one in a cell that is chaotic and has no noise.
-AMPLE_RESOLUTION = 64.0
+AMPLE_RESOLUTION = 32.0
 
 
 class Copies(NamedTuple):
@@ -70,6 +71,8 @@ class Copies(NamedTuple):
 
 class TwoStepSizes(NamedTuple):
     """A tracker that integrates each path with the step and with half of it, and records the levels of both."""
+
+    cpu_lanes: int = 2 * PILOT_PATHS  # With more, a single cell would leave most of them idle.
 
     def advance(self, stepper: Stepper, path: Path, t: jax.Array, h: jax.Array) -> Path:
         """Return the path after one whole step and two half steps."""
@@ -102,16 +105,18 @@ def new_copies(path: Path) -> Copies:
 def _local_squares(
     stepper: Stepper, t: jax.Array, h: jax.Array, x: jax.Array, new: jax.Array, noise: jax.Array, p: jax.Array
 ) -> jax.Array:
-    """Return the squares (6, states) of three changes in a step, each followed by that with which it is compared."""
+    """Return the squares (6, states) by which the first condition judges a step from `x` to `new`.
+
+    They are those of the drift's change, the drift, the noise's change, the noise, and then of the changes of the
+    logarithm's mean and variance.
+    """
     drift = stepper.drift(t, x, p)
     drift_change = (stepper.drift(t + PROBE_FRACTION * h, x + PROBE_FRACTION * h * drift, p) - drift) / PROBE_FRACTION
     rounding = ROUNDING / h * selected(stepper.logarithmic, 1.0, x)
     noise_change = variance(stepper.noise(t + (0.5 + PROBE_FRACTION) * h, new, p) - noise)
-    ones = jnp.ones_like(x)
-    motion = selected(stepper.logarithmic, drift**2, 0.0) + selected(stepper.multiplicative, variance(noise) ** 2, 0.0)
-    return jnp.stack(
-        [drift_change**2, drift**2 + rounding**2, noise_change, variance(noise), h**2 * motion * ones, ones]
-    )
+    motion = selected(stepper.logarithmic, h * drift, jnp.zeros_like(x))
+    spreading = selected(stepper.multiplicative, h * variance(noise), jnp.zeros_like(x))
+    return jnp.stack([drift_change**2, drift**2 + rounding**2, noise_change, variance(noise), motion**2, spreading**2])
 
 
 class StepChoice(NamedTuple):
@@ -156,9 +161,14 @@ def _schemes(
     settings: NoiseSettings,
     rare: tuple[int, ...],
 ) -> Iterator[tuple[np.ndarray, Scheme]]:
-    kinds, which = np.unique(boundaries_of(equations, p, y, span), axis=0, return_inverse=True)
+    boundaries = boundaries_of(equations, p, y, span)
+    # A step keeps a total by itself unless the noise of some state acts on its logarithm.
+    is_multiplicative = np.isin(boundaries, [Boundary.LOGARITHMIC, Boundary.GEOMETRIC]).any(axis=1)
+    transfers = is_multiplicative & has_transfers(equations, p, y, span)
+    kinds, which = np.unique(np.column_stack([transfers, boundaries]), axis=0, return_inverse=True)
     for number, kind in enumerate(kinds):
-        yield np.flatnonzero(which.ravel() == number), Scheme(tuple(map(Boundary, kind)), settings.solver, rare)
+        scheme = Scheme(tuple(map(Boundary, kind[1:])), bool(kind[0]), settings.solver, rare)
+        yield np.flatnonzero(which.ravel() == number), scheme
 
 
 def _checked_steps(pilots: Cells, span: tuple[float, float], settings: NoiseSettings) -> StepChoice:
@@ -201,11 +211,14 @@ def _pilot_errors(pilots: Cells, span: tuple[float, float], rtol: float) -> tupl
         faults = by_cell(block.path.fault)
         sums = by_cell(block.path.own.sums).sum(axis=1)
         first = by_cell(block.path.own.first).sum(axis=1)
-        drift_change, noise_change, motion = np.moveaxis(sums[:, ::2] / (sums[:, 1::2] + NONZERO), 1, 0)
+        drift_change, noise_change = np.moveaxis(sums[:, 0:4:2] / (sums[:, 1:4:2] + NONZERO), 1, 0)
+        steps = by_cell(block.path.steps)
+        motion, spreading = np.sqrt(np.moveaxis(sums[:, 4:], 1, 0) / steps.sum(axis=1, keepdims=True, dtype=float))
         is_first_order = (reaching_zero & (sums[:, 3] > 0)).any(axis=1, keepdims=True)
         allowed = np.where(is_first_order, 2 * rtol, np.sqrt(rtol))
         smooth_noise = np.where(reaching_zero, 0.0, noise_change)
-        ratios = [np.sqrt(drift_change) / allowed, smooth_noise / rtol, np.sqrt(motion / rtol)]
+        ratios = [np.sqrt(drift_change) / allowed, smooth_noise / rtol, motion / np.sqrt(rtol)]
+        ratios.append(spreading / (rtol if scheme.transfers else np.sqrt(rtol)))
         overall = np.nan_to_num(ratios, nan=np.inf).max(axis=(0, 2))
         # An outbreak from a few cases is decided in its first steps, which later and larger noise would outweigh.
         at_first = np.where(first[:, 3] > 0, first[:, 2] / first[:, 3], 0.0)
@@ -213,7 +226,7 @@ def _pilot_errors(pilots: Cells, span: tuple[float, float], rtol: float) -> tupl
         relative_step = pilots.step[rows] * INTERVALS / (span[1] - span[0]) * NOISE_RTOL / rtol
         overall = np.clip(near_zero, overall, NEAR_ZERO * np.maximum(overall, relative_step))
         # A fault is the model's own only if the steps before it resolved the equations.
-        is_unstable = (faults == UNRESOLVED) | ((faults != Fault.NONE) & (by_cell(block.path.steps) <= 1))
+        is_unstable = (faults == UNRESOLVED) | ((faults != Fault.NONE) & (steps <= 1))
         excess[rows] = np.where(is_unstable.any(axis=1), np.inf, overall)
         error[rows] = _significant_shift(by_cell(block.records[..., :-1]), scheme.multiplicative)
         fault[rows] = faults.max(axis=1)

@@ -14,7 +14,7 @@ from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of
 from ecoexplore.results.datasets import Variables
 from ecoexplore.results.grids import GridPlan
-from ecoexplore.stochastic.lanes import SLACK, Block, Path, follow, stepped
+from ecoexplore.stochastic.lanes import CPU_LANES, SLACK, Block, Path, follow, stepped
 from ecoexplore.stochastic.outcome import outcome_variables
 from ecoexplore.stochastic.settings import NoiseSettings
 from ecoexplore.stochastic.step import Stepper
@@ -23,6 +23,8 @@ from ecoexplore.stochastic.step_size import INTERVALS, StepChoice, with_steps
 
 class Values(NamedTuple):
     """A tracker that records the states and then the observables."""
+
+    cpu_lanes: int = CPU_LANES
 
     def advance(self, stepper: Stepper, path: Path, t: jax.Array, h: jax.Array) -> Path:
         """Return the path after one step."""

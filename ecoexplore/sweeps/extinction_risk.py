@@ -6,19 +6,18 @@ import numpy as np
 import xarray as xr
 
 from ecoexplore.errors import InputValueError
+from ecoexplore.execution.run_options import checked_run_options
+from ecoexplore.model.definition import Model
 from ecoexplore.model.labelled import by_state
 from ecoexplore.model.parameters import finite_array
-from ecoexplore.stochastic.first_passage import risk_job
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
 from ecoexplore.results.grids import grid_plan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import time_limited
-from ecoexplore.stochastic.outcome import warn_of_failures
+from ecoexplore.stochastic.first_passage import risk_job
+from ecoexplore.stochastic.outcome import run_paths
 from ecoexplore.stochastic.settings import checked_noise_settings, require_noise
 from ecoexplore.sweeps.transients import checked_until
-from ecoexplore.execution.run_grid import run_grid
-from ecoexplore.execution.run_options import checked_run_options
-from ecoexplore.model.definition import Model
 
 
 @time_limited
@@ -77,8 +76,8 @@ def extinction_risk(
         progress: Whether to show a progress bar. By default one is shown in a terminal or a notebook.
 
     Returns:
-        A Dataset on the grid's dimensions. `time` holds 101 times from 0 to `until`, `below` holds the thresholds, and
-        `state` and `observable` hold the model's names.
+        A Dataset on the grid's dimensions. `time` holds 101 times from 0 to `until`, and `state` and `observable`
+        hold the model's names.
 
         - `probability` (`state`): The fraction of the paths that have crossed by `until`. It is NaN if more than one
           path in a thousand failed before it crossed.
@@ -106,9 +105,7 @@ def extinction_risk(
     thresholds = _checked_below(model, below)
     settings = checked_noise_settings(paths, seed, solver, rtol, effort, max_step, backend)
     options = checked_run_options(model, store, client, devices, workers, progress)
-    result = run_grid(plan, risk_job(until, thresholds, settings), options)
-    warn_of_failures(result)
-    return result
+    return run_paths(plan, risk_job(until, model.states, thresholds, settings), options)
 
 
 def _checked_below(model: Model, below: object) -> np.ndarray:

@@ -27,7 +27,7 @@ from ecoexplore.results.flags import enum_attributes
 from ecoexplore.results.grids import GridPlan, grid_plan, scattered_plan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import time_limited
-from ecoexplore.stochastic.outcome import warn_of_failures
+from ecoexplore.stochastic.outcome import run_paths
 from ecoexplore.stochastic.settings import checked_noise_settings, refuse_paths
 
 # This is tighter than the tolerance for labels, since nothing refines a trajectory afterwards.
@@ -109,7 +109,7 @@ def simulate(
     A model with delays is integrated by the method of steps, and its values are interpolated to within `rtol`. Its
     history holds before the first of the times.
 
-    A model with noise is stepped as `extinction_risk` describes, where `solver`, `rtol` and `effort` have other defaults.
+    A model with noise is stepped as in `extinction_risk`, which says what `solver`, `rtol` and `effort` then mean.
 
     Args:
         model: The model to study.
@@ -169,9 +169,7 @@ def simulate(
         from ecoexplore.stochastic.trajectories import trajectory_job  # It loads diffrax, which is slow to import.
 
         noise = checked_noise_settings(1 if paths is None else paths, seed, solver, rtol, effort, max_step, backend)
-        result = run_grid(plan, trajectory_job(model, times, noise), options)
-        warn_of_failures(result)
-        return result
+        return run_paths(plan, trajectory_job(model, times, noise), options)
     refuse_paths(model, paths, seed)
     numbers = len(times) * (len(model.states) + len(equations_of(model).observables))
     job = GridJob(

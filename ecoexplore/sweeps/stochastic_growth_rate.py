@@ -6,22 +6,20 @@ import numpy as np
 import xarray as xr
 
 from ecoexplore.errors import InputValueError
+from ecoexplore.execution.run_options import checked_run_options
 from ecoexplore.execution.tiles import spread_runs
+from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of
 from ecoexplore.model.names import checked_names, unknown_name
-from ecoexplore.results.grids import GridPlan
-from ecoexplore.stochastic.boundary import proportional_terms
-from ecoexplore.stochastic.growth import growth_job
 from ecoexplore.options import BackendName, Client, Devices, Grid, Solver, StorePath
-from ecoexplore.results.grids import grid_plan
+from ecoexplore.results.grids import GridPlan, grid_plan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import time_limited
-from ecoexplore.stochastic.outcome import warn_of_failures
+from ecoexplore.stochastic.boundary import proportional_terms
+from ecoexplore.stochastic.growth import growth_job
+from ecoexplore.stochastic.outcome import run_paths
 from ecoexplore.stochastic.settings import checked_noise_settings, require_noise
 from ecoexplore.sweeps.transients import checked_until
-from ecoexplore.execution.run_grid import run_grid
-from ecoexplore.execution.run_options import checked_run_options
-from ecoexplore.model.definition import Model
 
 # This many cells are checked before any work, so that a model with no such rate is refused at once.
 CHECKED_CELLS = 64
@@ -110,9 +108,7 @@ def stochastic_growth_rate(
     options = checked_run_options(model, store, client, devices, workers, progress)
     positions = _checked_rare(plan, rare, until)
     names = [model.states[position] for position in positions]
-    result = run_grid(plan, growth_job(until, positions, names, settings), options)
-    warn_of_failures(result)
-    return result
+    return run_paths(plan, growth_job(until, positions, names, settings), options)
 
 
 def _checked_rare(plan: GridPlan, rare: str | Sequence[str], until: float) -> tuple[int, ...]:

@@ -25,7 +25,7 @@ from ecoexplore.results.flags import enum_attributes
 from ecoexplore.results.grids import GridPlan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import time_limited
-from ecoexplore.stochastic.outcome import warn_of_failures
+from ecoexplore.stochastic.outcome import run_paths
 from ecoexplore.stochastic.settings import checked_noise_settings, refuse_paths
 from ecoexplore.sweeps.simulate import FEWEST_USUAL_CALLS, TRAJECTORY_RTOL, check_whole_steps, grid_or_scattered_plan
 
@@ -65,7 +65,7 @@ def transients(
     The start and the end count as extremes. Those of a constant are at time 0. Among peaks that are equally high to
     the solver's accuracy, as on a cycle, the time may be that of any.
 
-    A model with noise is stepped as `extinction_risk` describes, where `solver`, `rtol` and `effort` have other defaults.
+    A model with noise is stepped as in `extinction_risk`, which says what `solver`, `rtol` and `effort` then mean.
 
     Args:
         model: The model to study.
@@ -131,9 +131,7 @@ def transients(
         from ecoexplore.stochastic.extremes import extremes_job  # It loads diffrax, which is slow to import.
 
         noise = checked_noise_settings(1 if paths is None else paths, seed, solver, rtol, effort, max_step, backend)
-        result = run_grid(plan, extremes_job(until, quantity, noise), options)
-        warn_of_failures(result)
-        return result
+        return run_paths(plan, extremes_job(until, quantity, noise), options)
     refuse_paths(model, paths, seed)
     job = GridJob(
         "transients",

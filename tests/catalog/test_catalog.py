@@ -65,6 +65,18 @@ def test_host_and_parasitoid_rest_at_the_closed_form_of_beddington_free_and_lawt
     np.testing.assert_allclose(rate(model, [q, r * (1 - q) / a]), 0, atol=1e-15)
 
 
+def test_noise_ends_the_sis_infection_where_its_notes_say():
+    # Gray et al. give the threshold as beta N / (mu + gamma) - (sigma N)² / (2 (mu + gamma)) = 1.
+    rates = eco.stochastic_growth_rate(eco.catalog.get("stochastic_sis"), "I", 1, {"sigma": [0.0316, 0.0317]})
+    assert rates.growth_rate[0] > 0 > rates.growth_rate[1]
+
+
+def test_mackey_glass_begins_to_oscillate_where_its_notes_say():
+    runs = eco.simulate(eco.catalog.get("mackey_glass"), np.linspace(0, 4000, 4001), {"tau": [4.6, 4.8]})
+    swings = runs.y.sel(time=slice(3900, None)).std("time").values.ravel()
+    assert swings[0] < 1e-4 and swings[1] > 1e-2
+
+
 @pytest.mark.parametrize("name", eco.catalog.names())
 def test_every_model_has_a_citation_a_plane_and_meanings(name):
     model = eco.catalog.get(name)

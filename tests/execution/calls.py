@@ -16,6 +16,10 @@ def births(t, y, p):
     return y[1]
 
 
+def births_vary(t, y, p):
+    return y / 2
+
+
 def _epidemic(t, y, p):
     cases = p["beta"] * y[0] * y[1]
     return [p["mu"] * (1 - y[0]) - cases, cases - y[1], cases]
@@ -26,7 +30,12 @@ EPIDEMIC = eco.Model(_epidemic, states=["S", "I", "C"], parameters={"beta": 2.0,
 # The endemic equilibrium exists only where beta > 1, so the first tile lacks a slot that the last one has.
 OUTBREAKS = {"beta": np.linspace(0.45, 1.65, 6), "mu": np.linspace(0.2, 0.8, 5)}
 
+NOISY = eco.Model(
+    lambda t, y, p: y * (p["a"] - p["b"] * y), states=["n"], parameters={"a": 1, "b": 1}, initial=[1], noise=births_vary
+)
+
 CALLS = {
+    "extinction_risk": functools.partial(eco.extinction_risk, NOISY, 2, GRID, below=0.5, paths=16),
     "simulate": functools.partial(eco.simulate, COMPETITION, [0, 1, 5], GRID),
     "transients": functools.partial(eco.transients, COMPETITION, 5, GRID),
     "peaks": functools.partial(eco.peaks, COMPETITION, GRID),

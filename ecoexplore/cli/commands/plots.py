@@ -9,6 +9,7 @@ import typer
 
 import ecoexplore as eco
 from ecoexplore.cli import figure_options, inputs, options, outputs, saved_results
+from ecoexplore.cli.commands.runs import MAX_DRAWN_PATHS
 from ecoexplore.cli.figure_options import OPTIONS
 from ecoexplore.errors import InputValueError
 
@@ -23,6 +24,7 @@ FIGURE_BY_VARIABLE = {
     "first_lyapunov": "bifurcation_diagram",
     "elasticity_average": "tornado",
     "elasticity_final": "tornado",
+    "cumulative_probability": "risk_map",
     "y": "time_series",
 }
 
@@ -110,12 +112,16 @@ def plot(
         for position, file in enumerate(curves or ()):
             with open_result(file) as boundaries:
                 keywords["boundaries"][position] = boundaries.load()
+        if name == "risk_map" and curves:
+            if len(curves) > 1:
+                raise InputValueError("A map of risk has one panel, so give --curves once.")
+            [keywords["boundaries"]] = keywords["boundaries"]
         axes = _grid_axes(part)
         for axis in filter(None, (col, row)):
             if axis not in axes and axis not in part.dims:
                 raise unknown_name(axis, axes, "axis")
         axes = {axis: dim for axis, dim in axes.items() if not {axis, dim} & {col, row}}
-        if name in ("regime_map", "heatmap") and len(axes) > 2:
+        if name in ("regime_map", "heatmap", "risk_map") and len(axes) > 2:
             slices = " ".join(f"--at {axis}={part[dim].values[0]:g}" for axis, dim in list(axes.items())[2:])
             panels = f", or draw panels with --col {list(axes)[2]}" if name == "regime_map" and not col else ""
             raise InputValueError(
@@ -153,6 +159,8 @@ def _slice_positions(result: "xr.Dataset", at: Sequence[str] | None) -> dict[str
 def _default_figure(result: "xr.Dataset", wants_map: bool) -> str:
     """Return the name of the plot function that suits the result. `wants_map` says that a map's option was given."""
     count = len(_grid_axes(result))
+    if "y" in result and "has_noise" in result.attrs and result.sizes.get("path", 1) > MAX_DRAWN_PATHS:
+        return "quantile_bands"
     for variable, figure in FIGURE_BY_VARIABLE.items():
         if variable in result.data_vars:
             return "influence_map" if figure == "tornado" and count else figure

@@ -21,6 +21,8 @@ def transients(
     until: Annotated[float, typer.Option("--until", metavar="TIME", help="When the runs end.")],
     vary: options.Vary = None,
     set_options: options.Set = None,
+    paths: options.Paths = None,
+    seed: options.NoiseSeed = None,
     measure: Annotated[
         str, typer.Option("--measure", metavar="WORD", help=f"What to draw: {', '.join(TRANSIENT_MEASURES)}.")
     ] = "maximum",
@@ -43,7 +45,8 @@ def transients(
 ) -> None:
     """Print each state's peak, its time, the final value and the integral up to a given time.
 
-    With --vary it works over a grid, and prints the medians. Over two axes, --output draws a heat map.
+    With --vary it works over a grid, and prints the medians. Over two axes, --output draws a heat map. For a model
+    with noise, the medians and the map are over its --paths.
 
     Examples:
       ecoexplore transients seir --until 200
@@ -59,6 +62,7 @@ def transients(
     if output is not None:
         inputs.check_heat_map(grid)
     settings = inputs.given_options(solver=solver, backend=backend, rtol=rtol, effort=effort, max_step=max_step)
+    settings |= inputs.given_options(paths=paths, seed=seed)
     with inputs.dask_client(scheduler) as client:
         settings |= {"store": store, "client": client, "workers": workers, "time_limit": time_limit}
         result = eco.transients(model, until, grid, **settings)

@@ -58,7 +58,8 @@ def heatmap(
 
     Values of both signs, such as `lyapunov`, are red above zero and blue below, each on its own scale. Flags, Booleans
     and a few distinct integers get a legend in place of a colour bar. Cells with no value are grey. Where a cell has
-    several attractors, the map shows the one with the largest basin.
+    several attractors, the map shows the one with the largest basin. Of the paths of a model with noise it shows
+    the median.
 
     Args:
         result: Any result over two axes, or a DataArray that was computed from one.
@@ -103,6 +104,9 @@ def heatmap(
     if values.sizes.get("attractor", 0) > 1:
         label = joined([label, " (largest basin)"])
     values = largest_basin(values)
+    if "has_noise" in dataset.attrs and "path" in values.dims and stored_type.kind == "f":
+        label = joined([label, " (median of the paths)"])
+        values = values.compute().median("path", keep_attrs=True)
     values, dims = on_sorted_grid(values, values.dims, (2,), "heatmap")
     dims = oriented(dims, x)
     values = values.transpose(*dims).compute()

@@ -88,7 +88,7 @@ def checked_curves(boundaries: xr.Dataset, result: xr.Dataset, dims: Sequence[st
 
     A warning names the differences if they belong to another model, or to other values of the remaining parameters.
     """
-    checked_result(boundaries, ("type", "on_attractor", "point_value"), "regime_map's `boundaries`", "boundaries")
+    checked_result(boundaries, ("type", "on_attractor", "point_value"), "A map's `boundaries`", "boundaries")
     curve_axes = names_along(boundaries, "parameter")
     map_axes = [true_name(result[dim]) for dim in dims]
     if sorted(map_axes) != sorted(curve_axes):

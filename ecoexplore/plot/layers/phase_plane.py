@@ -29,6 +29,10 @@ def check_nullcline_model(model: Model, result: xr.Dataset, names: Sequence[str]
     """Refuse a model that has no nullclines in the plane of `names`, or other ones than these runs had."""
     if not isinstance(model, Model):
         raise InputTypeError(f"`model` must be a Model, not {type(model).__name__}.")
+    if model.noise is not None:
+        raise InputValueError("Nullclines would ignore the noise. To draw them, pass `model.without_noise()`.")
+    if model.delays:
+        raise InputValueError("A model with delays has no nullclines, since its rates also depend on the past.")
     if len(model.states) != 2 or set(model.states) != set(names) or model.period is not None:
         raise InputValueError("Nullclines need a model of two states with no forcing, and a portrait of those states.")
     used = json.loads(result.attrs.get("parameters", "{}"))

@@ -61,6 +61,8 @@ def trajectories_of(result: xr.Dataset, names: Sequence[str], plot: str, *, log:
 
     cells = result["y"].isel(time=0, state=0, drop=True, missing_dims="ignore")
     varied = [axis for axis in cells.coords.values() if axis.ndim and axis.dtype.kind in "fiu"]
+    if count > len(SERIES) and "has_noise" in result.attrs:  # the number of a path says nothing about it
+        varied = [axis for axis in varied if axis.name != "path"]
     settings = [axis.broadcast_like(cells).transpose(*dims).values.ravel() for axis in varied]  # each is (runs,)
     if count <= len(SERIES):
         colours = series_colours(count)
