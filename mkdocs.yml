@@ -40,6 +40,8 @@ nav:
       - models.md
       - events.md
       - maps.md
+      - delays.md
+      - noise.md
       - model-files.md
   - Analyses:
       - results.md

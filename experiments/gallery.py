@@ -141,6 +141,17 @@ def allee(sweep: Sweep) -> Drawings:
     yield "allee-greyscale", eco.plot.regime_map(one, style="greyscale", labels="numbers", **options)
 
 
+def noise(_: Sweep) -> Drawings:
+    namespace: dict[str, Any] = {}
+    exec(re.findall(r"```python\n(.*?)```", (IMAGES.parent / "noise.md").read_text("utf-8"), re.DOTALL)[0], namespace)
+    model = namespace["model"]
+    yield "quantile-bands", eco.plot.quantile_bands(namespace["runs"])
+    grid = {"K": np.linspace(0.5, 6, 45), "m": np.linspace(0.2, 0.8, 41)}
+    risk = eco.extinction_risk(model, 100, grid, below=1e-3, paths=200)
+    curves = eco.boundaries(model.without_noise(), {"K": (0.5, 6), "m": (0.2, 0.8)}, cycles=False)
+    yield "risk-map", eco.plot.risk_map(risk, state="predator", boundaries=curves)
+
+
 def front_page(sweep: Sweep) -> Drawings:
     """Two maps in one figure of our own."""
     result, curves = allee_study(sweep)
@@ -169,7 +180,18 @@ def tutorial(_: Sweep) -> Drawings:
     yield "tutorial", namespace["left"]
 
 
-STUDIES = (tutorial, sahi2024, hastings_powell, orbits, seasonal_seir, rosenzweig_macarthur, bazykin, allee, front_page)
+STUDIES = (
+    tutorial,
+    sahi2024,
+    hastings_powell,
+    orbits,
+    seasonal_seir,
+    rosenzweig_macarthur,
+    bazykin,
+    allee,
+    noise,
+    front_page,
+)
 
 
 def write(name: str, ax: Any) -> None:

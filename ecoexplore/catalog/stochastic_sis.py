@@ -36,7 +36,7 @@ def build() -> Model:
         ),
         notes=[
             "The susceptible are N - I, and beta dt is replaced by beta dt + sigma dW.",
-            "A rare infection grows at the rate beta N - mu - gamma - (sigma N)^2 / 2, and persists if that is positive.",
+            "A rare infection grows at the rate beta N - mu - gamma - (sigma N)^2 / 2, and persists if that is > 0.",
             "So noise ends an infection that would persist without it. With these values that takes sigma > 0.0316.",
         ],
     )

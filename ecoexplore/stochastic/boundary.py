@@ -29,7 +29,7 @@ MOST_GROWTH = 2.0
 class Boundary(enum.IntEnum):
     """What the drift f and the noise g of a state y do as y tends to zero."""
 
-    LOGARITHMIC = 0  # Both are proportional to y, so log(y) is stepped.
+    LOGARITHMIC = 0  # Both are proportional to y, which is present, so log(y) is stepped.
     GEOMETRIC = 1  # Only g is, as where y has an inflow. The noise multiplies y by an exact factor.
     TRUNCATED = 2  # g vanishes more slowly, as sqrt(y) does, or there is no noise. The state can reach zero.
     REFLECTED = 3  # g does not vanish, and would take the state out of a positive domain.
@@ -42,9 +42,10 @@ def boundaries_of(equations: Equations, p: np.ndarray, y: np.ndarray, span: tupl
     for state in range(y.shape[1]):
         near, far = (_sizes_near_zero(equations, p, y, span, [state], level) for level in (INSIDE, FARTHER_INSIDE))
         drift_is_proportional, noise_is_proportional = _is_proportional(near, far)
-        is_logarithmic = drift_is_proportional & noise_is_proportional
+        # No logarithm could follow an absent state that is fed at a time or a place that the probes have missed.
+        is_logarithmic = drift_is_proportional & noise_is_proportional & (y[:, state] > 0)
         if not equations.positive:
-            found[:, state] = np.where(is_logarithmic & (y[:, state] > 0), Boundary.LOGARITHMIC, Boundary.FREE)
+            found[:, state] = np.where(is_logarithmic, Boundary.LOGARITHMIC, Boundary.FREE)
             continue
         has_noise = (far[1] > 0).any(axis=0)
         noise_vanishes = _holds_where_defined(tends_to_zero(near, far), near, far)[1]

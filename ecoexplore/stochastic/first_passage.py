@@ -5,8 +5,8 @@ both with the probability exp(-2 (a - c)(b - c) / v). Without it, the error woul
 step (Gobet 2000, Stochastic Processes and their Applications 87, 167-197). The probabilities of not crossing are
 multiplied up, and a state has crossed once their product is below a uniform number that was drawn at the start.
 
-Noise that vanishes at zero as sqrt(y) does is far from constant over a step there. Such a state is bridged in its square
-root, in which that noise is constant.
+Noise that vanishes at zero as sqrt(y) does is far from constant over a step there. Such a state is bridged in its
+square root, in which that noise is constant.
 
 All sums are of whole numbers, so the order in which blocks of paths finish cannot change them.
 """
@@ -115,7 +115,7 @@ def _counted(
     until: float, below: np.ndarray, settings: NoiseSettings, runs: GridPlan, workers: Workers
 ) -> tuple[StepChoice, Counts]:
     p, y = runs.arrays()
-    choice, groups = with_steps(equations_of(runs.model), p, y, (0.0, until), settings)
+    choice, groups = with_steps(equations_of(runs.model), p, y, (0.0, until), settings, below=below)
     failed = np.where(choice.fault[:, None] == Fault.NONE, np.zeros(y.shape, int), settings.paths)
     crossed = np.zeros((len(y), INTERVALS + 1, len(below)), int)
     counts = Counts(crossed, np.zeros(y.shape, int), failed, np.zeros(y.shape, bool), choice.fault.copy())

@@ -1,9 +1,9 @@
-"""The long-run growth rate of states that are rare, which is the top Lyapunov exponent of the equations linearised there.
+"""The long-run growth rate of rare states, which is the top Lyapunov exponent of the equations linearised there.
 
 The rare states are kept at a negligible total, to which they are scaled back after each step, and the logarithms of the
-scale factors are summed. The part of that sum that is linear in the Wiener increments has the mean 0, so it is left out,
-which removes most of the variance. The growth in each interval after a burn-in is weighted by sin², so that a season or
-a cycle that the span cuts short leaves almost no trace.
+scale factors are summed. The part of that sum that is linear in the Wiener increments has the mean 0, so it is left
+out, which removes most of the variance. The growth in each interval after a burn-in is weighted by sin², so that a
+season or a cycle that the span cuts short leaves almost no trace.
 
 Every path is integrated with the step and with half of it. The rate is that of the half steps. Its error joins three
 parts: the standard error over the paths, the change on halving the step, and any significant difference between the
@@ -56,7 +56,7 @@ def _variables(
 ) -> Variables:
     p, y = runs.arrays()
     y[:, rare] = RARE_TOTAL / len(rare)
-    choice, groups = with_steps(equations_of(runs.model), p, y, (0.0, until), settings, rare)
+    choice, groups = with_steps(equations_of(runs.model), p, y, (0.0, until), settings, rare=rare)
     estimates = np.full((ESTIMATES, len(p), settings.paths), np.nan)
     fault = choice.fault.copy()
     held = np.zeros(y.shape, bool)

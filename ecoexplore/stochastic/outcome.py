@@ -70,8 +70,8 @@ def _warn_of_failures(result: xr.Dataset, rtol: float) -> None:
             warnings.warn(message, RuntimeWarning, stacklevel=STACK_LEVEL)
     if count := int(_computed((result["step_error"] > rtol).sum())):
         warnings.warn(
-            f"In {count:,} of {result['step_error'].size:,} cells even a very short step did not meet `rtol`, as in chaos "
-            "with little or no noise. `step_error` says by how much.",
+            f"In {count:,} of {result['step_error'].size:,} cells even a very short step did not meet `rtol`, as in "
+            "chaos or at a jump of the rates, with little or no noise. `step_error` says by how much.",
             RuntimeWarning,
             stacklevel=STACK_LEVEL,
         )

@@ -89,10 +89,10 @@ class Step(NamedTuple):
 class WienerIncrement(diffrax.AbstractBrownianPath):
     """A Brownian path that is known over one step, which is all that a solver with a fixed step asks of it."""
 
-    increment: jax.Array
-    levy_area: type = diffrax.BrownianIncrement
-    t0: Any = -np.inf
-    t1: Any = np.inf
+    levy_area: type
+    increment: Any  # a pytree like the unknowns
+    t0 = -np.inf
+    t1 = np.inf
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True, use_levy: bool = False) -> Any:
         """Return the change over the step."""
@@ -142,12 +142,12 @@ class Stepper:
         self.geometric = scheme.states_that_are(Boundary.GEOMETRIC)
         self.multiplicative = scheme.multiplicative
         self._noise = equations.noise
-        self._clipped = scheme.states_that_are(Boundary.GEOMETRIC, Boundary.TRUNCATED, Boundary.REFLECTED)
+        self.clipped = scheme.states_that_are(Boundary.GEOMETRIC, Boundary.TRUNCATED, Boundary.REFLECTED)
 
     def states(self, x: jax.Array) -> jax.Array:
         """Return the states. One that is present stays positive even where its exponential would underflow."""
-        exponential = jnp.where(x > ABSENT, jnp.maximum(jnp.exp(x), NONZERO), 0.0)
-        return selected(self.logarithmic, exponential, selected(self._clipped, jnp.maximum(x, 0.0), x))
+        exponential = jnp.maximum(jnp.exp(x), NONZERO)
+        return selected(self.logarithmic, exponential, selected(self.clipped, jnp.maximum(x, 0.0), x))
 
     def levels(self, x: jax.Array) -> jax.Array:
         """Return the logarithm of each state whose noise is multiplicative, and the coordinate of each other state."""
@@ -160,7 +160,7 @@ class Stepper:
     def point(self, x: jax.Array) -> jax.Array:
         """Return the point at which the model is evaluated, which is just inside the domain."""
         exponential = jnp.exp(jnp.maximum(x, np.log(INSIDE)))
-        return selected(self.logarithmic, exponential, selected(self._clipped, jnp.maximum(x, INSIDE), x))
+        return selected(self.logarithmic, exponential, selected(self.clipped, jnp.maximum(x, INSIDE), x))
 
     def observed(self, t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
         """Return the observables. One that is 0/0 on a face takes its limit from inside."""
@@ -171,7 +171,7 @@ class Stepper:
         """Return dx/dt without the noise and Itô's term."""
         y = self.point(x)
         rate = materialised(self.equations.rate(t, materialised(y), p))
-        return selected(self.logarithmic, jnp.where(x > ABSENT, rate / y, 0.0), self._flushed(x, rate))
+        return selected(self.logarithmic, rate / y, self._flushed(x, rate))
 
     def noise(self, t: jax.Array, x: jax.Array, p: jax.Array) -> jax.Array:
         """Return the noise of the levels, as (states,) or (states, sources)."""
@@ -181,7 +181,7 @@ class Stepper:
 
     def _flushed(self, x: jax.Array, terms: jax.Array) -> jax.Array:
         """Return the terms with 0 for each that acts on a state at zero only because it was evaluated just inside."""
-        return selected(self._clipped, jnp.where((x <= 0) & (jnp.abs(terms) < NEGLIGIBLE), 0.0, terms), terms)
+        return selected(self.clipped, jnp.where((x <= 0) & (jnp.abs(terms) < NEGLIGIBLE), 0.0, terms), terms)
 
     def step(self, t: jax.Array, h: jax.Array, x: jax.Array, p: jax.Array, increment: jax.Array) -> Step:
         """Take a step of length `h`, over which the Wiener processes change by `increment` (sources,)."""
@@ -219,14 +219,15 @@ class Stepper:
     ) -> tuple[jax.Array, jax.Array]:
         """Return the end of a step in which the noise moves the levels by `kick`, and the solver's error estimate."""
 
-        def slopes(s: jax.Array, unknowns: tuple[jax.Array, jax.Array], _: None) -> tuple[jax.Array, jax.Array]:
+        def slopes(s: Any, unknowns: tuple[jax.Array, jax.Array], _: None) -> tuple[jax.Array, jax.Array]:
             x, w = unknowns
             factor = selected(self.geometric, jnp.exp(w), 1.0)
             return self.drift(t + s, x * factor, p) / factor, jnp.zeros_like(w)
 
         zeros = jnp.zeros_like(x)
-        path = WienerIncrement((selected(self.geometric, zeros, kick), selected(self.geometric, kick, zeros)))
-        terms = diffrax.MultiTerm(diffrax.ODETerm(slopes), _HeldNoise(path))
+        increments = (selected(self.geometric, zeros, kick), selected(self.geometric, kick, zeros))
+        path = WienerIncrement(diffrax.BrownianIncrement, increments)
+        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(slopes), _HeldNoise(path))
         begin = jnp.zeros_like(h)
         if self.scheme.solver is None:
             # Heun's step is the mean of its start and of two of Euler's steps. diffrax.Heun gives the same numbers, but
@@ -245,11 +246,11 @@ class Stepper:
     def _within_domain(self, t: jax.Array, x: jax.Array, end: jax.Array, p: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the coordinates after a step from `x` to `end`, and which states were held at zero."""
         held = jnp.zeros(x.shape, bool)
-        if not self._clipped.any():
+        if not self.clipped.any():
             return end, held
         # The model is evaluated at INSIDE for a smaller state, whose loss there would take it through zero.
-        end = selected(self._clipped, jnp.where((x > 0) & (jnp.abs(end) < INSIDE), INSIDE, end), end)
-        held = selected(self._clipped, (x <= 0) & (end < x), held)
+        end = selected(self.clipped, jnp.where((x > 0) & (jnp.abs(end) < INSIDE), INSIDE, end), end)
+        held = selected(self.clipped, (x <= 0) & (end < x), held)
         new = jnp.where(held, x, end)
         reflecting = self.scheme.states_that_are(Boundary.REFLECTED)
         if reflecting.any():

@@ -4,9 +4,9 @@ Each pilot path is integrated twice on the same Wiener increments, with the step
 shortened until two conditions hold, with ε for `rtol`.
 
 1. It resolves the equations where the paths go. In the root mean square over all steps, each state's drift and noise
-   change in a step by at most √ε of themselves, its logarithm moves by at most √ε through the drift, and gains a
-   variance of at most √ε. If noise can take a state to zero, the scheme has first order, and the drift may change by 2ε.
-   Noise that transfers between states has first order too, and may add a variance of ε.
+   change in a step by at most √ε of themselves, and its logarithm changes its mean and its variance by at most √ε.
+   The scheme has only first order if noise can take a state to zero, and the drift may then change by 2ε. Noise that
+   transfers between states may add a variance of ε. Near a threshold, an inflow may add √ε of that threshold.
 2. Halving it shifts neither the mean nor the spread of any state, at any of 20 times, by more than ε of that spread,
    beyond the sampling error of the shift.
 
@@ -14,6 +14,7 @@ The second is a test of the distribution, since the two copies of a path part fo
 Neither can see a region that no pilot path visits, or a pulse that falls between the steps.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ from ecoexplore.stochastic.boundary import Boundary, boundaries_of, has_transfer
 from ecoexplore.stochastic.lanes import FEWEST_LANES, Block, Cells, Path, follow
 from ecoexplore.stochastic.random_numbers import cell_keys, normal
 from ecoexplore.stochastic.settings import NOISE_RTOL, NoiseSettings
-from ecoexplore.stochastic.step import UNRESOLVED, Scheme, Stepper, selected, variance
+from ecoexplore.stochastic.step import UNRESOLVED, Scheme, Step, Stepper, selected, variance
 
 # The span of a call is cut into this many intervals, each of a whole number of steps.
 INTERVALS = 100
@@ -42,22 +43,37 @@ PILOT_PATHS = FEWEST_LANES
 STEP_BUDGET = 1_000_000
 # A step is at most this fraction of the forcing period.
 PERIOD_FRACTION = 1 / 32
-# The change of the drift is measured over this irrational fraction of a step, so that no forcing can hide between steps.
+# The change of the drift is measured over this irrational fraction of a step, which no forcing keeps time with.
 PROBE_FRACTION = (math.sqrt(5) - 1) / 2
 # A step is shortened by this much more than the errors ask, and by a factor between the two bounds. The errors of an
 # unstable step say nothing, but it is at least 20 times too long.
 MARGIN = 1.15
 SHORTENING = (1.25, 16.0)
-# No step resolves a noise such as sqrt(y) where y is next to zero. So the change of that noise may shorten the step that
-# all else allows by this factor at most.
+# No step resolves a noise such as sqrt(y) where y is next to zero. So what happens there may shorten the step that all
+# else allows by this factor at most.
 NEAR_ZERO = 16.0
+# A step has come near a threshold if it ends within this many of its standard deviations.
+NEAR_THRESHOLD = 2.0
 # A shift counts only beyond this many of its standard errors, since many are tested at once.
 STANDARD_ERRORS = 3.5
 # A state whose spread is below this fraction of its size is compared as if it had that spread.
 LEAST_SPREAD = 1e-2
-# A step this many times shorter than the first condition asks is accepted, whatever the second says. No step meets that
-# one in a cell that is chaotic and has no noise.
-AMPLE_RESOLUTION = 32.0
+# The second condition may shorten a step that meets the first by this factor. The shift is then reported, since no step
+# removes it in a cell that is chaotic and has no noise.
+MOST_REFINEMENT = 16
+
+
+class Squares(NamedTuple):
+    """The squares, for each state, by which the first condition judges a step."""
+
+    drift: Any
+    drift_change: Any
+    noise: Any
+    noise_change: Any
+    log_motion: Any  # the change in the mean of the logarithm
+    log_spreading: Any  # the change in its variance
+    is_near: Any  # 1 if the step came near the threshold, or else 0
+    inflow: Any  # the rise through the drift in such a step
 
 
 class Copies(NamedTuple):
@@ -65,8 +81,9 @@ class Copies(NamedTuple):
 
     fine: Any  # the coordinates of the copy that takes half steps
     growth: Any  # (2,): the summed `Step.growth` of both copies
-    sums: Any  # (6, states): the sums over the steps of the squares in `_local_squares`
-    first: Any  # (6, states): the same for the first step alone
+    threshold: Any  # NaN for a state that has none
+    sums: Any  # (squares, states): the sums of the `Squares` over the steps
+    first: Any  # the same for the first step alone
 
 
 class TwoStepSizes(NamedTuple):
@@ -82,10 +99,11 @@ class TwoStepSizes(NamedTuple):
         whole = stepper.step(t, h, path.x, path.p, early + late)
         middle = stepper.step(t, h / 2, own.fine, path.p, early)
         end = stepper.step(t + h / 2, h / 2, middle.x, path.p, late)
-        squares = _local_squares(stepper, t, h, path.x, whole.x, whole.noise, path.p)
+        squares = jnp.stack(_squares(stepper, path, whole, t, h))
         squares = jnp.where(squares < jnp.inf, squares, 0.0)
         growth = own.growth + jnp.stack([whole.growth, middle.growth + end.growth])
-        copies = Copies(end.x, growth, own.sums + squares, jnp.where(path.steps == 0, squares, own.first))
+        first = jnp.where(path.steps == 0, squares, own.first)
+        copies = Copies(end.x, growth, own.threshold, own.sums + squares, first)
         fault = jnp.maximum(whole.fault, jnp.maximum(middle.fault, end.fault))
         return path._replace(x=whole.x, held=path.held | end.held, fault=fault, own=copies)
 
@@ -96,27 +114,31 @@ class TwoStepSizes(NamedTuple):
         return jnp.where(path.running, jnp.concatenate([levels, path.own.growth[:, None]], axis=1), jnp.nan)
 
 
-def new_copies(path: Path) -> Copies:
-    """Return the own values of `TwoStepSizes` for new paths."""
+def new_copies(path: Path, below: np.ndarray | float = np.nan) -> Copies:
+    """Return the own values of `TwoStepSizes` for new paths, whose states have those thresholds."""
     lanes, states = path.x.shape
-    return Copies(path.x, np.zeros((lanes, 2)), np.zeros((lanes, 6, states)), np.zeros((lanes, 6, states)))
+    squares = np.zeros((lanes, len(Squares._fields), states))
+    return Copies(path.x, np.zeros((lanes, 2)), np.broadcast_to(below, path.x.shape), squares, squares)
 
 
-def _local_squares(
-    stepper: Stepper, t: jax.Array, h: jax.Array, x: jax.Array, new: jax.Array, noise: jax.Array, p: jax.Array
-) -> jax.Array:
-    """Return the squares (6, states) by which the first condition judges a step from `x` to `new`.
-
-    They are those of the drift's change, the drift, the noise's change, the noise, and then of the changes of the
-    logarithm's mean and variance.
-    """
-    drift = stepper.drift(t, x, p)
-    drift_change = (stepper.drift(t + PROBE_FRACTION * h, x + PROBE_FRACTION * h * drift, p) - drift) / PROBE_FRACTION
+def _squares(stepper: Stepper, path: Path, step: Step, t: jax.Array, h: jax.Array) -> Squares:
+    x = path.x
+    zeros = jnp.zeros_like(x)
+    drift = stepper.drift(t, x, path.p)
+    ahead = stepper.drift(t + PROBE_FRACTION * h, x + PROBE_FRACTION * h * drift, path.p)
     rounding = ROUNDING / h * selected(stepper.logarithmic, 1.0, x)
-    noise_change = variance(stepper.noise(t + (0.5 + PROBE_FRACTION) * h, new, p) - noise)
-    motion = selected(stepper.logarithmic, h * drift, jnp.zeros_like(x))
-    spreading = selected(stepper.multiplicative, h * variance(noise), jnp.zeros_like(x))
-    return jnp.stack([drift_change**2, drift**2 + rounding**2, noise_change, variance(noise), motion**2, spreading**2])
+    noise = variance(step.noise)
+    is_near = (x > path.own.threshold) & (step.x - path.own.threshold < NEAR_THRESHOLD * jnp.sqrt(h * noise))
+    return Squares(
+        drift=jnp.where(step.held & (step.x == x), 0.0, drift**2) + rounding**2,
+        drift_change=((ahead - drift) / PROBE_FRACTION) ** 2,
+        noise=noise,
+        noise_change=variance(stepper.noise(t + (0.5 + PROBE_FRACTION) * h, step.x, path.p) - step.noise),
+        log_motion=selected(stepper.logarithmic, h * drift, zeros) ** 2,
+        log_spreading=selected(stepper.multiplicative, h * noise, zeros) ** 2,
+        is_near=is_near.astype(float),
+        inflow=jnp.where(is_near & (noise > 0), h * jnp.maximum(drift, 0.0), 0.0) ** 2,
+    )
 
 
 class StepChoice(NamedTuple):
@@ -138,14 +160,19 @@ def with_steps(
     y: np.ndarray,
     span: tuple[float, float],
     settings: NoiseSettings,
+    *,
     rare: tuple[int, ...] = (),
+    below: np.ndarray | float = np.nan,
 ) -> tuple[StepChoice, list[tuple[np.ndarray, Cells]]]:
-    """Return each cell's step, and the cells that have one in groups that share a scheme, each with its rows."""
+    """Return each cell's step, and the cells that have one in groups that share a scheme, each with its rows.
+
+    `rare` is that of the `Scheme`, and `below` holds any thresholds whose crossings the step must resolve.
+    """
     choice = StepChoice.blank(len(p))
     groups = []
     for rows, scheme in _schemes(equations, p, y, span, settings, rare):
         pilots = Cells(equations, scheme, p[rows], y[rows], cell_keys(None, p[rows], y[rows]), choice.step[rows])
-        for whole, part in zip(choice, _checked_steps(pilots, span, settings)):
+        for whole, part in zip(choice, _checked_steps(pilots, span, settings, below)):
             whole[rows] = part
         rows = rows[choice.fault[rows] == Fault.NONE]
         keys = cell_keys(settings.seed, p[rows], y[rows])
@@ -171,72 +198,90 @@ def _schemes(
         yield np.flatnonzero(which.ravel() == number), scheme
 
 
-def _checked_steps(pilots: Cells, span: tuple[float, float], settings: NoiseSettings) -> StepChoice:
+def _checked_steps(
+    pilots: Cells, span: tuple[float, float], settings: NoiseSettings, below: np.ndarray | float
+) -> StepChoice:
     """Shorten the step of each cell until it passes the check or the budget is spent."""
     choice = StepChoice.blank(len(pilots.p))
     interval = (span[1] - span[0]) / INTERVALS
     if not interval:
         return StepChoice(np.ones_like(choice.step), np.zeros_like(choice.step), np.full_like(choice.fault, Fault.NONE))
-    most = max(STEP_BUDGET * settings.effort // INTERVALS, 1)
+    most = np.full(len(pilots.p), max(STEP_BUDGET * settings.effort // INTERVALS, 1))
     longest = np.minimum(PERIOD_FRACTION * vector_field.declared_periods(pilots.equations, pilots.p), settings.max_step)
     counts = np.maximum(np.ceil(interval / longest), 1)
     rows = np.flatnonzero(counts <= most)
     while rows.size:
         steps = interval / counts[rows]
-        excess, error, fault = _pilot_errors(pilots.at(rows)._replace(step=steps), span, settings.rtol)
-        shortening = np.maximum(excess, np.where(excess * AMPLE_RESOLUTION > 1, np.sqrt(error / settings.rtol), 0.0))
-        passed = shortening <= 1
+        excess, error, fault = _pilot_errors(pilots.at(rows)._replace(step=steps), span, settings.rtol, below)
+        is_resolved = excess <= 1
+        most[rows] = np.where(is_resolved, np.minimum(most[rows], MOST_REFINEMENT * counts[rows]), most[rows])
+        passed = is_resolved & ((error <= settings.rtol) | (counts[rows] >= most[rows]))
+        shortening = np.where(is_resolved, np.sqrt(error / settings.rtol), excess)
         choice.step[rows[passed]] = steps[passed]
         choice.error[rows[passed]] = error[passed]
         choice.fault[rows] = np.where(passed, Fault.NONE, np.maximum(fault, UNRESOLVED))
-        goes_on = ~passed & (counts[rows] < most)
-        counts[rows] = np.minimum(np.ceil(counts[rows] * np.clip(MARGIN * shortening, *SHORTENING)), most)
+        goes_on = ~passed & (counts[rows] < most[rows])
+        counts[rows] = np.minimum(np.ceil(counts[rows] * np.clip(MARGIN * shortening, *SHORTENING)), most[rows])
         rows = rows[goes_on]
     return choice
 
 
-def _pilot_errors(pilots: Cells, span: tuple[float, float], rtol: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _pilot_errors(
+    pilots: Cells, span: tuple[float, float], rtol: float, below: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return for each cell how many times too long its step is to resolve the equations, its shift, and any fault."""
-    scheme = pilots.scheme
     excess = np.empty(len(pilots.p))
     error = np.empty(len(pilots.p))
     fault = np.empty(len(pilots.p), int)
-    reaching_zero = scheme.states_that_are(Boundary.TRUNCATED, Boundary.REFLECTED)
 
     def collect(block: Block) -> None:
-        def by_cell(array: np.ndarray) -> np.ndarray:
-            return np.ascontiguousarray(array).reshape(-1, PILOT_PATHS, *array.shape[1:])
-
+        path, records = jax.tree.map(_by_cell, (block.path, block.records))
         rows = block.cells[::PILOT_PATHS]
-        faults = by_cell(block.path.fault)
-        sums = by_cell(block.path.own.sums).sum(axis=1)
-        first = by_cell(block.path.own.first).sum(axis=1)
-        drift_change, noise_change = np.moveaxis(sums[:, 0:4:2] / (sums[:, 1:4:2] + NONZERO), 1, 0)
-        steps = by_cell(block.path.steps)
-        motion, spreading = np.sqrt(np.moveaxis(sums[:, 4:], 1, 0) / steps.sum(axis=1, keepdims=True, dtype=float))
-        is_first_order = (reaching_zero & (sums[:, 3] > 0)).any(axis=1, keepdims=True)
-        allowed = np.where(is_first_order, 2 * rtol, np.sqrt(rtol))
-        smooth_noise = np.where(reaching_zero, 0.0, noise_change)
-        ratios = [np.sqrt(drift_change) / allowed, smooth_noise / rtol, motion / np.sqrt(rtol)]
-        ratios.append(spreading / (rtol if scheme.transfers else np.sqrt(rtol)))
-        overall = np.nan_to_num(ratios, nan=np.inf).max(axis=(0, 2))
-        # An outbreak from a few cases is decided in its first steps, which later and larger noise would outweigh.
-        at_first = np.where(first[:, 3] > 0, first[:, 2] / first[:, 3], 0.0)
-        near_zero = np.where(reaching_zero, np.fmax(noise_change, at_first), 0.0).max(axis=1) / rtol
-        relative_step = pilots.step[rows] * INTERVALS / (span[1] - span[0]) * NOISE_RTOL / rtol
-        overall = np.clip(near_zero, overall, NEAR_ZERO * np.maximum(overall, relative_step))
         # A fault is the model's own only if the steps before it resolved the equations.
-        is_unstable = (faults == UNRESOLVED) | ((faults != Fault.NONE) & (steps <= 1))
-        excess[rows] = np.where(is_unstable.any(axis=1), np.inf, overall)
-        error[rows] = _significant_shift(by_cell(block.records[..., :-1]), scheme.multiplicative)
-        fault[rows] = faults.max(axis=1)
+        is_unstable = ((path.fault == UNRESOLVED) | ((path.fault != Fault.NONE) & (path.steps <= 1))).any(axis=1)
+        fraction = pilots.step[rows] * INTERVALS / (span[1] - span[0])
+        excess[rows] = np.where(is_unstable, np.inf, _excess(pilots.scheme, path, fraction, rtol))
+        error[rows] = _significant_shift(records[..., :-1], pilots.scheme.multiplicative)
+        fault[rows] = path.fault.max(axis=1)
 
-    follow(pilots, PILOT_PATHS, np.linspace(*span, COMPARISONS + 1), TwoStepSizes(), new_copies, collect)
+    begin = functools.partial(new_copies, below=below)
+    follow(pilots, PILOT_PATHS, np.linspace(*span, COMPARISONS + 1), TwoStepSizes(), begin, collect)
     return excess, error, fault
 
 
+def _by_cell(array: np.ndarray) -> np.ndarray:
+    """Return an array of pilot paths as (cells, paths, ...), laid out so that a sum is rounded alike in any block."""
+    return np.ascontiguousarray(array).reshape(len(array) // PILOT_PATHS, PILOT_PATHS, *array.shape[1:])
+
+
+def _excess(scheme: Scheme, path: Path, fraction: np.ndarray, rtol: float) -> np.ndarray:
+    """Return how many times too long each cell's step, which is that fraction of an interval, is for condition 1."""
+    sums, first = (Squares(*np.moveaxis(each.sum(axis=1), 1, 0)) for each in (path.own.sums, path.own.first))
+    steps = path.steps.sum(axis=1, keepdims=True, dtype=float)
+    reaches_zero = scheme.states_that_are(Boundary.TRUNCATED, Boundary.REFLECTED) & (sums.noise > 0)
+    allowed_change = np.where(reaches_zero.any(axis=1, keepdims=True), 2 * rtol, np.sqrt(rtol))
+    noise_excess = sums.noise_change / (sums.noise + NONZERO) / rtol
+    smooth = [
+        np.sqrt(sums.drift_change / (sums.drift + NONZERO)) / allowed_change,
+        np.where(reaches_zero, 0.0, noise_excess),
+        np.sqrt(sums.log_motion / steps / rtol),
+        np.sqrt(sums.log_spreading / steps) / (rtol if scheme.transfers else np.sqrt(rtol)),
+    ]
+    inflow = np.sqrt(sums.inflow / np.maximum(sums.is_near, 1) / rtol)
+    rough = [
+        noise_excess,
+        # An outbreak from a few cases is decided in its first steps, which later and larger noise would outweigh.
+        np.where(first.noise > 0, first.noise_change / first.noise / rtol, 0.0),
+        # Whether a path reaches a low threshold against an inflow is decided within a step of it.
+        np.where(scheme.states_that_are(Boundary.TRUNCATED) & (inflow > 0), inflow / path.own.threshold[:, 0], 0.0),
+    ]
+    overall = np.nan_to_num(smooth, nan=np.inf).max(axis=(0, 2))
+    near_zero = np.nan_to_num(np.where(reaches_zero, rough, 0.0), nan=np.inf).max(axis=(0, 2))
+    return np.clip(near_zero, overall, NEAR_ZERO * np.maximum(overall, fraction * NOISE_RTOL / rtol))
+
+
 def _significant_shift(levels: np.ndarray, multiplicative: np.ndarray) -> np.ndarray:
-    """Return each cell's largest shift of a mean or a spread, beyond its sampling error and as a fraction of the spread.
+    """Return each cell's largest shift of a mean or a spread beyond its sampling error, as a fraction of the spread.
 
     `levels` has the shape (cells, paths, times, 2, states). A path that has failed counts as not shifted.
     """

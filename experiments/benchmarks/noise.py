@@ -6,6 +6,7 @@ Times are of the processor, so they do not depend on the number of cores. The pl
 would add by hand: logarithms with Itô's term, Heun's method, the quickest of diffrax's Brownian paths, and a Brownian
 bridge between its saved steps. It is also given the step that `extinction_risk` has found, at no cost. So both have the
 same scheme and the same bias. A third row shows the bias of the usual recipe, which has Euler's method and no bridge.
+The first call includes compilation. `extinction_risk` compiles once for any number of paths.
 """
 
 import os
@@ -25,7 +26,8 @@ from timing import heading, peak_memory, row
 
 import ecoexplore as eco
 
-PATHS = 20_000
+PATHS = (1000, 20_000)
+REFERENCE_PATHS = 100_000
 REFERENCE_RTOL = 1e-3
 MEMORY_PATHS = (10**3, 10**5, 10**6)
 
@@ -60,7 +62,7 @@ CASES = [(LOGISTIC, lambda t, y, p: y * (1 - y), 30.0, 0.05), (PREDATION, predat
 
 
 def plain_risk(
-    model: eco.Model, rates: Any, until: float, below: float, steps: int, *, expert: bool
+    model: eco.Model, rates: Any, until: float, below: float, steps: int, paths: int, *, expert: bool
 ) -> Callable[[], float]:
     """Return a function that estimates the risk with diffrax alone."""
     sigma = model.parameters["sigma"]
@@ -91,7 +93,7 @@ def plain_risk(
 
     def run() -> float:
         with jax.enable_x64(True):
-            return float(estimate(jax.random.split(jax.random.key(0), PATHS)))
+            return float(estimate(jax.random.split(jax.random.key(0), paths)))
 
     return run
 
@@ -106,20 +108,21 @@ def first_and_later(work: Callable[[], float]) -> tuple[float, float, float]:
     return result, seconds[0], min(seconds[1:])
 
 
-def compare(model: eco.Model, rates: Any, until: float, below: float) -> None:
+def compare(model: eco.Model, rates: Any, until: float, below: float, paths: int) -> None:
     def risk(**options: Any) -> Any:
         return eco.extinction_risk(model, until, below={model.states[0]: below}, workers=1, **options).isel(state=0)
 
-    timings = {"`extinction_risk`": first_and_later(lambda: risk(paths=PATHS).probability.item())}
+    timings = {"`extinction_risk`": first_and_later(lambda: risk(paths=paths).probability.item())}
     steps = round(until / risk(paths=1).step.item())
     for name, expert in {"diffrax, Heun and bridge": True, "diffrax, Euler": False}.items():
-        timings[name] = first_and_later(plain_risk(model, rates, until, below, steps, expert=expert))
-    reference = risk(paths=5 * PATHS, rtol=REFERENCE_RTOL, seed=1).probability.item()
-    error = np.sqrt(reference * (1 - reference) * 1.2 / PATHS)
+        timings[name] = first_and_later(plain_risk(model, rates, until, below, steps, paths, expert=expert))
+    reference = risk(paths=REFERENCE_PATHS, rtol=REFERENCE_RTOL, seed=1).probability.item()
+    error = np.sqrt(reference * (1 - reference) * (1 / paths + 1 / REFERENCE_PATHS))
     ours = timings["`extinction_risk`"][2]
     for name, (probability, first, later) in timings.items():
         bias = f"{probability - reference:+.3f} ± {error:.3f}"
-        row(model.name, name, steps, f"{probability:.3f}", bias, f"{first:.2f}", f"{later:.2f}", f"{later / ours:.1f}")
+        seconds = (f"{first:.2f}", f"{later:.3f}", f"{later / ours:.1f}")
+        row(model.name, name, f"{paths:,}", steps, f"{probability:.3f}", bias, *seconds)
 
 
 def main() -> None:
@@ -131,9 +134,10 @@ def main() -> None:
     heading("Paths", "Peak memory of the process, MiB")
     for paths in MEMORY_PATHS:
         row(f"{paths:,}", subprocess.check_output([sys.executable, __file__, str(paths)], text=True).strip())
-    heading("Model", f"{PATHS:,} paths", "Steps", "Risk", "Bias", "First call, s", "Later calls, s", "Ratio")
+    heading("Model", "Solver", "Paths", "Steps", "Risk", "Bias", "First call, s", "Later calls, s", "Ratio")
     for case in CASES:
-        compare(*case)
+        for paths in PATHS:
+            compare(*case, paths)
 
 
 if __name__ == "__main__":

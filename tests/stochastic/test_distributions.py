@@ -106,6 +106,16 @@ def test_an_inflow_raises_a_state_from_zero_to_an_inverse_gamma_distribution(sol
 
 
 @pytest.mark.exhaustive
+def test_a_short_introduction_founds_an_absent_population():
+    def rates(t, y, p):
+        return jnp.where((t > 5) & (t < 5.01), 1.0, 0.0) + y * (1 - y)
+
+    model = eco.Model(rates, states=["n"], parameters={}, initial=[0], noise=lambda t, y, p: y / 100)
+    n = eco.simulate(model, [0, 4, 20], max_step=0.002).y.squeeze()
+    assert n[1] == 0 and n[2] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.exhaustive
 def test_the_default_step_is_that_of_diffraxs_heun():
     np.testing.assert_allclose(last(LOGISTIC, 5, 20), last(LOGISTIC, 5, 20, solver="Heun"), rtol=1e-10)
 

@@ -73,6 +73,22 @@ def test_a_path_that_overflows_keeps_its_earlier_values():
 
 
 @pytest.mark.exhaustive
+def test_chaos_passes_the_check_of_the_step_with_noise_and_is_reported_without():
+    def lorenz(t, y, p):
+        return [10 * (y[1] - y[0]), y[0] * (28 - y[2]) - y[1], y[0] * y[1] - 8 / 3 * y[2]]
+
+    def noise(t, y, p):
+        return p["sigma"] * jnp.ones(3)
+
+    start = {"x": -5, "y": -7, "z": 20}
+    model = eco.Model(lorenz, states=list(start), parameters={"sigma": 1}, initial=start, domain="real", noise=noise)
+    with pytest.warns(RuntimeWarning, match="In 1 of 2 cells even a very short step did not meet `rtol`"):
+        runs = eco.simulate(model, [0, 20], {"sigma": [0, 1]})
+    assert (runs.status == eco.Status.ok).all()
+    assert runs.step_error[0] > 0.01 >= runs.step_error[1]
+
+
+@pytest.mark.exhaustive
 def test_the_wright_fisher_diffusion_needs_a_guard_at_fixation_and_then_loses_an_allele_as_often_as_it_is_absent():
     def allele(noise):
         return eco.Model(lambda t, y, p: 0 * y, states=["x"], parameters={}, initial=[0.3], noise=noise)

@@ -47,6 +47,14 @@ def test_a_branching_diffusion_dies_out_with_fellers_probability():
     assert not ds.held_at_zero.any()
 
 
+@pytest.mark.exhaustive
+def test_immigration_keeps_a_state_from_a_low_threshold_as_long_as_the_backward_equation_says():
+    # The stationary density is x exp(-2x), and the noise's variance is x.
+    exact = quad(lambda x: np.exp(2 * x) / x**2 * (x + 0.5) * np.exp(-2 * x), 0.05, 1)[0]
+    ds = eco.extinction_risk(BRANCHING.with_parameters(r=-1, inflow=1, variance=1), 200, below=0.05, paths=10_000)
+    assert ds.mean_time.item() == pytest.approx(exact, rel=0.06)
+
+
 def test_a_start_next_to_zero_does_not_spend_the_budget():
     ds = eco.extinction_risk(BRANCHING.with_initial(n=1e-6), 5, below=0, paths=500)
     assert ds.probability == 1 and ds.step > 1e-4

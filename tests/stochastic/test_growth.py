@@ -49,5 +49,5 @@ def test_the_exposed_and_the_infectious_grow_together():
 
 
 def test_demographic_noise_has_no_growth_rate():
-    with pytest.raises(eco.InputValueError, match="noise does not vanish in proportion.*`extinction_risk`"):
+    with pytest.raises(eco.InputValueError, match=r"noise does not vanish in proportion.*`extinction_risk`"):
         eco.stochastic_growth_rate(BRANCHING, "n", 10)

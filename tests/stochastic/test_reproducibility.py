@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from jax.extend.random import threefry_2x32
-from stochastic.noisy_models import LOGISTIC
+from scipy import stats
+from stochastic.noisy_models import LOGISTIC, assert_frequency
 
 import ecoexplore as eco
-from ecoexplore.stochastic.random_numbers import threefry
+from ecoexplore.stochastic.random_numbers import normal, threefry
 
 TIMES = [0, 1, 10]
 GRID = {"r": [0.5, 1.0, 4.0], "sigma": [0.2, 0.8]}
@@ -19,6 +20,13 @@ GRID = {"r": [0.5, 1.0, 4.0], "sigma": [0.2, 0.8]}
 def test_the_generator_is_jaxs_threefry():
     key, counter = np.random.default_rng(0).integers(2**32, size=(2, 2, 1), dtype=np.uint32)
     np.testing.assert_array_equal(np.ravel(threefry(key, *counter)), threefry_2x32(key.ravel(), counter.ravel()))
+
+
+def test_the_increments_are_normal_far_into_their_tails():
+    with jax.enable_x64(True):
+        draws = np.asarray(normal(np.array([1, 2], np.uint32), np.uint32(0), 10**6))
+    assert stats.kstest(draws, "norm").pvalue > 1e-3
+    assert_frequency([(draws > 3.5).mean(), (draws < -3.5).mean()], stats.norm.sf(3.5), 10**6)
 
 
 def test_a_path_is_the_same_in_any_grid_and_among_any_number():

@@ -21,7 +21,7 @@ def plane(model, side):
 
 @pytest.mark.parametrize("name", eco.catalog.names())
 def test_gpu_gives_the_labels_of_the_cpu_on_a_default_plane(name):
-    model = eco.load_model(name)
+    model = eco.load_model(name).without_noise()
     found, expected = (eco.sweep(model, plane(model, 24), backend=backend) for backend in ("cuda", "llvm"))
     assert (found.attrs["backend"], found.attrs.get("other_backends")) == ("cuda", None)
     decided = (found.kind > 0) & (expected.kind > 0)
