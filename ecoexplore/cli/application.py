@@ -19,6 +19,7 @@ import typer
 from ecoexplore.cli import commands
 from ecoexplore.cli.early_checks import checked_early
 from ecoexplore.cli.interruption import INTERRUPTED, Interruption
+from ecoexplore.cli.without_noise import in_command_words, offering_without_noise
 from ecoexplore.errors import InputError
 from ecoexplore.formats.model_source import MODEL_FILE_PREFIX
 
@@ -69,7 +70,9 @@ def application() -> typer.Typer:
         found |= importlib.import_module(f"{commands.__name__}.{module.name}").COMMANDS
     for name in [*FIRST_COMMANDS, *sorted(found.keys() - FIRST_COMMANDS)]:
         text = _help_text(found[name])
-        app.command(name, help=text, short_help=text.partition("\n")[0])(checked_early(found[name]))
+        app.command(name, help=text, short_help=text.partition("\n")[0])(
+            offering_without_noise(checked_early(found[name]))
+        )
     return app
 
 
@@ -143,7 +146,7 @@ def _mistake_in_words(error: Exception) -> str | None:
         place = "" if error.filename is None else f": {str(error.filename)!r}"
         return " ".join([f"{error.strerror}{place}.", *notes])
     if isinstance(error, InputError | OSError):
-        return " ".join([str(error), *notes])
+        return " ".join([in_command_words(str(error)), *notes])
     # A model file's functions run again after it has been loaded, and may fail only then.
     frames = [
         (frame.f_code.co_filename, line)

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ecoexplore.cli.array_files import is_array_file, read_array
+from ecoexplore.cli.without_noise import is_without_noise
 from ecoexplore.errors import InputValueError
 from ecoexplore.option_values import check_range_ends
 
@@ -74,12 +75,14 @@ def set_values(set_options: Sequence[str] | None) -> dict[str, Any]:
 
 
 def model_from(source: str, set_options: Sequence[str] | None = None) -> "Model":
-    """Load the model that MODEL names, and give it the values of --set."""
+    """Load the model that MODEL names, and give it the values of --set. It keeps to --without-noise."""
     values = set_values(set_options)
     from ecoexplore.formats.load_model import load_model
     from ecoexplore.model.names import unknown_name
 
     model = load_model(source)
+    if is_without_noise():
+        model = model.without_noise()
     known = [*model.parameters, *model.derived, *model.states]
     for name in values:
         if name not in known and "[" not in name:  # the model itself checks the entries of arrays

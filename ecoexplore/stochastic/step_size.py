@@ -24,6 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.engine import vector_field
+from ecoexplore.engine.backends.lanewise import folded
 from ecoexplore.engine.limits import NONZERO, ROUNDING
 from ecoexplore.engine.status import Fault
 from ecoexplore.model.equations import Equations
@@ -100,7 +101,8 @@ class TwoStepSizes(NamedTuple):
         middle = stepper.step(t, h / 2, own.fine, path.p, early)
         end = stepper.step(t + h / 2, h / 2, middle.x, path.p, late)
         squares = jnp.stack(_squares(stepper, path, whole, t, h))
-        squares = jnp.where(squares < jnp.inf, squares, 0.0)
+        # A step that is undefined says nothing, while one whose squares overflow is unstable.
+        squares = jnp.where(jnp.isnan(folded(squares, jnp.add)), 0.0, squares)
         growth = own.growth + jnp.stack([whole.growth, middle.growth + end.growth])
         first = jnp.where(path.steps == 0, squares, own.first)
         copies = Copies(end.x, growth, own.threshold, own.sums + squares, first)
@@ -206,7 +208,8 @@ def _checked_steps(
     interval = (span[1] - span[0]) / INTERVALS
     if not interval:
         return StepChoice(np.ones_like(choice.step), np.zeros_like(choice.step), np.full_like(choice.fault, Fault.NONE))
-    most = np.full(len(pilots.p), max(STEP_BUDGET * settings.effort // INTERVALS, 1))
+    budget = max(STEP_BUDGET * settings.effort // INTERVALS, 1)
+    most = np.full(len(pilots.p), budget, float)
     longest = np.minimum(PERIOD_FRACTION * vector_field.declared_periods(pilots.equations, pilots.p), settings.max_step)
     counts = np.maximum(np.ceil(interval / longest), 1)
     rows = np.flatnonzero(counts <= most)
@@ -214,7 +217,7 @@ def _checked_steps(
         steps = interval / counts[rows]
         excess, error, fault = _pilot_errors(pilots.at(rows)._replace(step=steps), span, settings.rtol, below)
         is_resolved = excess <= 1
-        most[rows] = np.where(is_resolved, np.minimum(most[rows], MOST_REFINEMENT * counts[rows]), most[rows])
+        most[rows] = np.where(is_resolved, np.minimum(most[rows], MOST_REFINEMENT * counts[rows]), budget)
         passed = is_resolved & ((error <= settings.rtol) | (counts[rows] >= most[rows]))
         shortening = np.where(is_resolved, np.sqrt(error / settings.rtol), excess)
         choice.step[rows[passed]] = steps[passed]

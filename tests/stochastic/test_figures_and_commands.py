@@ -84,6 +84,14 @@ def test_the_commands_give_the_numbers_of_the_functions(capsys):
     assert [row.split()[:2] for row in capsys.readouterr().out.splitlines()[3:]] == [["0.02", "3"], ["0.04", "-3"]]
 
 
+def test_without_its_noise_the_sis_model_settles_at_its_endemic_equilibrium(capsys):
+    assert (
+        main(["transients", "stochastic_sis", "--without-noise", "--until", "10", "--set", "I=1", "--save", "run.nc"])
+        == 0
+    )
+    assert xr.load_dataset("run.nc").final.item() == pytest.approx(100 - 45 / 0.5)
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "line",
@@ -108,6 +116,7 @@ def test_a_command_draws_and_its_saved_result_is_drawn_again(line, tmp_path):
     ("line", "message"),
     [
         ("simulate seir --paths 20", "`paths` needs a model with noise"),
+        ("map stochastic_sis", "Pass --without-noise, or use `simulate`, `transients` or `risk`"),
         ("simulate seir --histogram", "--histogram needs a model with noise"),
         ("risk stochastic_sis --until 1 --below 1 --paths 99999999999", "from 1 to 10,000,000"),
         ("risk stochastic_sis --until 1 --below 1 --below I=2", "--below"),

@@ -83,6 +83,19 @@ def test_each_state_has_its_own_threshold_under_correlated_noise():
     assert ds[["probability", "probability_low", "mean_time"]].sel(state="c").isnull().to_dataarray().all()
 
 
+@pytest.mark.exhaustive
+def test_a_double_well_is_left_in_kramers_time_although_the_first_step_that_is_tried_blows_up():
+    def density(x):
+        return np.exp((x**2 / 2 - x**4 / 4) * 2 / 0.25)
+
+    exact = quad(lambda x: 2 * quad(density, x, 5)[0] / (0.25 * density(x)), -0.5, 1)[0]
+    well = eco.Model(
+        lambda t, y, p: y - y**3, states=["x"], parameters={}, initial=[1], domain="real", noise=lambda t, y, p: [0.5]
+    )
+    ds = eco.extinction_risk(well, 600, below=-0.5, paths=10_000)
+    assert ds.mean_time.item() == pytest.approx(exact, rel=4 / np.sqrt(10_000))
+
+
 def test_the_memory_does_not_grow_with_the_paths():
     def peak(paths):
         tracemalloc.start()
