@@ -12,6 +12,10 @@ from typing import Any
 import numpy as np
 from scipy.special import roots_jacobi
 
+# This line lies just below the phases at which the Padé approximants of degree 4 to 32 are first wrong by 1%.
+PHASE_PER_NODE = 1.5
+LOST_PHASE = 2.5
+
 
 @functools.cache
 def radau_points(degree: int) -> np.ndarray:
@@ -51,4 +55,9 @@ def interpolation_weights(degree: int, c: Any) -> list[Any]:
 
 def degree_for_phase(phase: np.ndarray) -> np.ndarray:
     """Return the degree that follows an oscillation of ωT = `phase` radians in the interval to within about 1%."""
-    return np.ceil((phase + 2.5) / 1.5)
+    return np.ceil((phase - phase_for_degree(0)) / PHASE_PER_NODE)
+
+
+def phase_for_degree(degree: int) -> float:
+    """Return the largest phase that the degree follows so well."""
+    return PHASE_PER_NODE * degree - LOST_PHASE

@@ -67,7 +67,7 @@ class Discretisation(NamedTuple):
         fractions = ages[:, size:].reshape(len(states), chains, -1) / intervals
         weights = np.stack(interpolation_weights(self.degree, fractions), axis=-1)
         differences = np.log(np.where(present > 0, nodes / present, 1.0)) if self.in_logs else nodes - present
-        change = np.einsum("rcjk,rck->rcj", weights, differences)
+        change = (weights * differences[:, :, None]).sum(axis=3)
         others = present * np.exp(change) if self.in_logs else present + change
         return np.hstack([states[:, :size], others.reshape(len(states), -1)])
 
@@ -88,6 +88,11 @@ def usable_degrees(equations: Equations) -> list[int]:
     chains = len(delayed_pairs(equations))
     fitting = [degree for degree in DEGREES[2:] if len(equations.states) + chains * degree <= MAX_STATES]
     return [*DEGREES[:2], *fitting]
+
+
+def following_degree(degree: int) -> int:
+    """Return the degree against which that one is checked."""
+    return next((other for other in DEGREES if other > degree), degree * 3 // 2)
 
 
 def discretised(equations: Equations, degree: int, *, in_logs: bool = True) -> Discretisation:
@@ -167,7 +172,7 @@ def _rates(equations: Equations, degree: int, in_logs: bool, t: Any, states: Any
         slopes = transport_matrix(degree) @ differences * inverse_interval
         node_rates.append(nodes * slopes if in_logs else slopes)
         change = weights @ differences
-        # A logarithm's change is counted from the last node, which is the past itself unless the delay is short.
-        entries.append(nodes[-1] * jnp.exp(change - differences[-1]) if in_logs else y[state] + change)
+        # Counting from the present makes a delay of 0 exact, so that x(t) - x(t - τ) then cancels.
+        entries.append(y[state] * jnp.exp(change) if in_logs else y[state] + change)
     own_rates = as_written(equations.source.field)(t, y, values, past_array(equations, y, entries))
     return jnp.concatenate([own_rates, *node_rates])

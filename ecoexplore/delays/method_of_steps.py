@@ -40,6 +40,8 @@ SOLUTION_TO_SERIES = np.linalg.inv(chebyshev.chebvander(SOLUTION_POINTS, TERMS -
 PAST_TO_SERIES = np.linalg.inv(chebyshev.chebvander(PAST_POINTS, TERMS - 1)).T
 # The error of a series is taken to be the largest of this many last terms. One alone may vanish by symmetry.
 TAIL_TERMS = 3
+# A past whose series has a larger error than this is not used as it is.
+ROUGH_PAST = 1e-3
 # Rounding leaves last terms of about a hundredth of this, so no tighter tolerance can be met.
 LEAST_TOLERANCE = 1e-13
 # A positive state's error is relative to its least value in the segment, or to this fraction of its greatest.
@@ -60,6 +62,8 @@ SLOW_GROWTH = 1.1
 # A segment is accepted with any error below this fraction of the longest delay, as it must be at a jump of the history.
 SHORTEST_SEGMENT = 1e-11
 TIME_ROUNDING = 1e-13
+# The time of a sample is off by up to this fraction of itself, which is some tens of rounding errors.
+TIME_NOISE = 1e-14
 # A forced run that takes more steps than this in a segment has met a pulse that could lie between two samples.
 MOST_STEPS_WITH_FORCING = 6 * TERMS
 # A failure may come from a poor guess of the past, so it is believed only after this many ever shorter attempts.
@@ -146,7 +150,7 @@ class MethodOfSteps:
             u=u,
             peak=np.abs(self._y),
             delays=self._delays[:, self._pairs[:, 0]],
-            breakpoints=self._start + self._delays @ _multiples(self._delays.shape[1]).T,
+            breakpoints=self._start + product_by_row(self._delays, _multiples(self._delays.shape[1]).T),
             wish=np.where(longest_delay > 0, longest_delay, duration),
             longest=duration,
             last_change=np.full(count, np.inf),
@@ -173,12 +177,17 @@ class MethodOfSteps:
         self.past.propose(runs.row[is_first_pass], Segments(runs.t, length, log_scale, constant)[is_first_pass])
         guess = self.past.proposed(runs.row).series
         parameters, past_error = self._parameters(runs, length, log_scale, overlaps)
+        # The series of a past that jumps swings wildly, and would cost many steps. Its mean takes its place, which does
+        # no harm, since the segment is then either rejected or too short to matter.
+        parameters.series[past_error > max(self._tolerance, ROUGH_PAST), :, 1:] = 0.0
         samples, fault, steps = self._integrate(runs, w, finish, parameters)
-        segments = Segments(runs.t.copy(), length, log_scale, np.nan_to_num(samples) @ SOLUTION_TO_SERIES)
+        segments = Segments(
+            runs.t.copy(), length, log_scale, product_by_row(np.nan_to_num(samples), SOLUTION_TO_SERIES)
+        )
         self.past.propose(runs.row, segments)
 
         size = self._error_scale(samples, runs.peak)
-        error = np.maximum(row_max(_relative(_tail(segments.series), size)), past_error) / self._tolerance
+        error = np.maximum(row_max(_relative(_tail(segments.series, runs, length), size)), past_error) / self._tolerance
         if self._equations.reads_time_in_steps:
             error[steps > MOST_STEPS_WITH_FORCING] = np.inf
         change = row_max(_relative(np.abs(segments.series - guess).max(axis=2), size)) / self._tolerance
@@ -230,8 +239,8 @@ class MethodOfSteps:
             lift = (raised - levels)[:, scale.shape[1] :, None]
             past = np.exp(past + lift)
             present = np.exp(present + lift)
-        series = (past - present) @ PAST_TO_SERIES
-        error = _relative(_tail(series), self._error_scale(past, runs.peak[:, states]))
+        series = product_by_row(past - present, PAST_TO_SERIES)
+        error = _relative(_tail(series, runs, length), self._error_scale(past, runs.peak[:, states]))
         return SegmentParameters(length, scale, series, overlaps.astype(float)), error.max(axis=1, initial=0.0)
 
     def _integrate(
@@ -266,6 +275,11 @@ class MethodOfSteps:
         return np.maximum(greatest, FRACTION_OF_PEAK * peak)
 
 
+def product_by_row(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return `rows @ matrix`. The rounding of BLAS depends on the number of rows, and so would a run on its chunk."""
+    return sum((rows[..., term, None] * line for term, line in enumerate(matrix)), np.zeros(matrix.shape[1]))
+
+
 def _multiples(delays: int) -> np.ndarray:
     """Return how many of each delay (breakpoints, delays) make up each breakpoint."""
     counts: list[np.ndarray] = []
@@ -297,8 +311,14 @@ def _surrogates(levels: np.ndarray) -> np.ndarray:
     return raised
 
 
-def _tail(series: np.ndarray) -> np.ndarray:
-    return np.abs(series[..., -TAIL_TERMS:]).max(axis=-1)
+def _tail(series: np.ndarray, runs: _Runs, length: np.ndarray) -> np.ndarray:
+    """Return the error of each series (runs, any number, terms), less what the rounding of its times explains.
+
+    No shorter segment would reduce that part, which matters just after a state has left zero.
+    """
+    rounding = TIME_NOISE * (np.abs(runs.t) + runs.delays.max(axis=1, initial=0.0)) / length
+    noise = rounding[:, None] * np.abs(series[..., 1:]).sum(axis=-1)
+    return np.maximum(np.abs(series[..., -TAIL_TERMS:]).max(axis=-1) - noise, 0.0)
 
 
 def _relative(error: np.ndarray, size: np.ndarray) -> np.ndarray:

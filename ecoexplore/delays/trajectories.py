@@ -38,7 +38,7 @@ def _trajectories(
         which = np.repeat(np.arange(len(rows)), counts)
         index = np.arange(len(which)) + (filled[rows] - (np.cumsum(counts) - counts))[which]
         x = 2 * (times[index] - segments.start[which]) / segments.length[which] - 1
-        values = np.einsum("mk,msk->ms", chebyshev.chebvander(x, segments.series.shape[2] - 1), segments.series[which])
+        values = chebyshev.chebval(x[:, None], np.moveaxis(segments.series[which], 2, 0), tensor=False)
         result[rows[which], index] = values * np.exp(segments.log_scale[which])
         filled[rows] += counts
 

@@ -7,7 +7,7 @@ through the same points, so one with a corner is measured less accurately than t
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ecoexplore.delays.method_of_steps import SOLUTION_POINTS, SOLUTION_TO_SERIES, MethodOfSteps
+from ecoexplore.delays.method_of_steps import SOLUTION_POINTS, SOLUTION_TO_SERIES, MethodOfSteps, product_by_row
 from ecoexplore.delays.segment_equations import TERMS
 from ecoexplore.delays.stored_past import Segments
 from ecoexplore.engine.observers.measure_transients import TIE, Transients
@@ -15,6 +15,7 @@ from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.status import Fault
 from ecoexplore.engine.vector_field import just_inside, observed
 from ecoexplore.model.equations import Equations
+from ecoexplore.option_values import TRANSIENT_MEASURES
 
 # An extremum is first sought among these points, which are close enough for Newton's method to converge from the best.
 SEARCH_POINTS = chebyshev.chebpts2(4 * TERMS)
@@ -29,12 +30,13 @@ def delayed_transients(
     """Return the measures of the runs from `y` at the time 0 up to `until`. They are NaN for a run with a fault."""
     shape = (len(y), len(equations.states) + len(equations.observables))
     method = MethodOfSteps(equations, p, y, 0.0, settings)
-    highest, lowest = np.full(shape, -np.inf), np.full(shape, np.inf)
-    found = Transients(highest, np.zeros(shape), lowest, np.zeros(shape), *np.zeros((2, *shape)), fault=method.fault)
+    found = Transients(**{name: np.zeros(shape) for name in TRANSIENT_MEASURES}, fault=method.fault)
+    found.maximum[:] = -np.inf
+    found.minimum[:] = np.inf
 
     def measure(rows: np.ndarray, segments: Segments) -> None:
         series = _series_of_quantities(equations, p[rows], segments)
-        found.integral[rows] += series @ INTEGRALS * segments.length[:, None] / 2
+        found.integral[rows] += (series * INTEGRALS).sum(axis=2) * segments.length[:, None] / 2
         found.final[rows] = series.sum(axis=2)
         for sign, extreme, time in (
             (1, found.maximum, found.time_of_maximum),
@@ -50,9 +52,9 @@ def delayed_transients(
     method.run(np.full(len(y), until), measure)
     if equations.positive:
         found.minimum[:, : y.shape[1]] = np.maximum(found.minimum[:, : y.shape[1]], 0.0)
-    measures = found.stacked()
-    measures[:, method.fault != Fault.NONE] = np.nan
-    return Transients(*measures, fault=method.fault)
+    for name in TRANSIENT_MEASURES:
+        getattr(found, name)[found.fault != Fault.NONE] = np.nan
+    return found
 
 
 def _series_of_quantities(equations: Equations, p: np.ndarray, segments: Segments) -> np.ndarray:
@@ -64,13 +66,13 @@ def _series_of_quantities(equations: Equations, p: np.ndarray, segments: Segment
     times = segments.start[:, None] + segments.length[:, None] * (1 + SOLUTION_POINTS) / 2
     y = just_inside(equations, np.maximum(y, 0.0)) if equations.positive else y
     values = observed(equations, y, p.repeat(TERMS, axis=0), times.ravel()).reshape(len(p), TERMS, -1)
-    return np.concatenate([series, values.swapaxes(1, 2) @ SOLUTION_TO_SERIES], axis=1)
+    return np.concatenate([series, product_by_row(values.swapaxes(1, 2), SOLUTION_TO_SERIES)], axis=1)
 
 
 def _maxima(series: np.ndarray, tie: float) -> tuple[np.ndarray, np.ndarray]:
     """Return where in [-1, 1] each series (..., terms) is greatest, and its value. A constant one is greatest at -1."""
     coefficients = np.moveaxis(series, -1, 0)
-    samples = series @ chebyshev.chebvander(SEARCH_POINTS, TERMS - 1).T
+    samples = chebyshev.chebval(SEARCH_POINTS, coefficients)
     x = SEARCH_POINTS[samples.argmax(axis=-1)]
     slope = chebyshev.chebder(coefficients)
     curvature = chebyshev.chebder(slope)

@@ -463,6 +463,13 @@ class Model:
         about = {**self._about, "left out": [name for name in self.states if name not in equations.states]}
         return self._replaced(_equations=equations, _start=self._start[kept], _about=about, **rules)
 
+    def _with_further_states(
+        self, equations: Equations, further: Sequence[float], start: np.ndarray, rule: OfParameters | None
+    ) -> "Model":
+        """Return a copy with equations that have more states, and the values of `further` parameters after these."""
+        vector = np.r_[self._vector, further]
+        return self._replaced(_equations=equations, _vector=vector, _start=start, **_start_rules(equations, rule))
+
     def _replaced(self, **changes: Any) -> "Model":
         """Return a checked copy in which some private attributes have other values."""
         other = copy.copy(self)

@@ -27,6 +27,7 @@ def checked_delays(delays: Any, states: Sequence[str]) -> tuple[Delay, ...]:
         delays = [delays]
     if isinstance(delays, Mapping) or not np.iterable(delays):
         raise InputTypeError(f"`delays` must be a list such as ['tau', 2.0], not {type(delays).__name__}.")
+    delays = list(delays)
     if len(delays) > MAX_DELAYS:
         raise InputValueError(f"A model may have {MAX_DELAYS} delays, not {len(delays)}.")
     return tuple(_checked_delay(delay, f"`delays[{number}]`", states) for number, delay in enumerate(delays))

@@ -7,7 +7,8 @@ method of steps has no tangent equations, so that one part is found by finite di
 import numpy as np
 
 from ecoexplore.attractors.labels import Kind, Status
-from ecoexplore.delays.labels import DelayedLabels, DiscretisedRuns
+from ecoexplore.delays.labels import DelayedLabels
+from ecoexplore.delays.rising_degrees import DiscretisedRuns
 from ecoexplore.delays.start_up import StartUp
 from ecoexplore.derivatives.local.attractors import BY_QUANTITY, attractor_derivatives
 from ecoexplore.derivatives.local.derivative_table import AttractorDerivatives, DerivativeStatus

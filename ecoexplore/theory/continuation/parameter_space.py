@@ -23,7 +23,7 @@ from ecoexplore.model.definition import Model, checked_range
 from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.option_values import check_boolean
 from ecoexplore.options import Bounds, Ranges
-from ecoexplore.results.grids import GridPlan, checked_grid, checked_model
+from ecoexplore.results.grids import GridPlan, checked_grid, checked_model, grid_plan
 from ecoexplore.theory.supported_models import check_supported
 
 # The linear part of a range's length. At the longest step, a curve across the range has about 30 vertices.
@@ -72,6 +72,8 @@ class ParameterSpace:
     def __init__(self, model: Model, ranges: Ranges) -> None:
         spans = {name: checked_range(name, span) for name, span in ranges.items()}
         ends = checked_grid(model, {name: span[:2] for name, span in spans.items()}).values
+        if model.delays:
+            grid_plan(model, ends)  # This refuses a corner at which a delay is negative.
         self.model = model
         self.equations = equations_of(model)
         self.names = tuple(ends)

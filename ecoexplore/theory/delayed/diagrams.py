@@ -34,7 +34,7 @@ def delayed_diagram(
             hopf_errors = resolution.hopf_errors(points.value[:, None], np.where(is_hopf, points.frequency, np.nan))
             errors = [_errors_along(resolution, branch, settings) for branch in branches]
         of_attractors = [error[branch.vertices.stable] for error, branch in zip(errors, branches)]
-        if resolution.is_enough(hopf_errors, np.concatenate([np.zeros(0), *of_attractors])):
+        if resolution.is_enough(hopf_errors, points.on_attractor, np.concatenate([np.zeros(0), *of_attractors])):
             break
     with deadline.lifted():
         return _in_own_terms(resolution, Diagram(branches, points[hopf_errors <= LARGEST_HOPF_ERROR], lacking), errors)

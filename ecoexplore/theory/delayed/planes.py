@@ -27,7 +27,8 @@ def delayed_plane(
             errors = [_errors_along(resolution, curve, settings) for curve in plane.curves]
         hopf_errors = np.concatenate([np.zeros(0), *(of_hopf for of_hopf, _ in errors)])
         of_attractors = [error[curve.vertices.on_attractor] for (_, error), curve in zip(errors, plane.curves)]
-        if resolution.is_enough(hopf_errors, np.concatenate([np.zeros(0), *of_attractors])):
+        on_attractor = np.concatenate([np.zeros(0, bool), *(curve.vertices.on_attractor for curve in plane.curves)])
+        if resolution.is_enough(hopf_errors, on_attractor, np.concatenate([np.zeros(0), *of_attractors])):
             break
     with deadline.lifted():
         curves = [

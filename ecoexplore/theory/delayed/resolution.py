@@ -16,11 +16,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecoexplore.delays.collocation import degree_for_phase
-from ecoexplore.delays.discretisation import DEGREES, Discretisation, delayed_pairs, discretised, usable_degrees
+from ecoexplore.delays.discrepancy import TwoDegrees
+from ecoexplore.delays.discretisation import (
+    Discretisation,
+    delayed_pairs,
+    discretised,
+    following_degree,
+    usable_degrees,
+)
 from ecoexplore.delays.linearisation import DelayedJacobians, delay_lengths
 from ecoexplore.dynamics.face_lattice import FaceLattice, face_lattice
 from ecoexplore.engine.batch import row_max
-from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.process import deadline
 from ecoexplore.engine.settings import Settings
 from ecoexplore.theory.continuation.parameter_space import ParameterSpace
@@ -31,11 +37,11 @@ from ecoexplore.theory.equilibrium_search import EquilibriumSearch
 SAMPLED_VALUES = 7
 # The delayed term exp(-iωτ) of a Hopf point must be right to this. Beyond the second error the point is left out.
 HOPF_ERROR = 1e-7
-LARGEST_HOPF_ERROR = 1e-3
-# Over one period, two degrees may differ by this fraction of a cycle's range, at these many times.
+LARGEST_HOPF_ERROR = 1e-4
+# Over one period, two degrees may differ by this fraction of a cycle's range.
 CYCLE_ERROR = 1e-3
-COMPARED_TIMES = 17
-# Cycles do not raise the degree if that would give more states than this, at which a diagram takes minutes.
+# Cycles, and the Hopf points of unstable equilibria, do not raise the degree if that would give more states than this.
+# A diagram would then take minutes.
 MAX_STATES_FOR_CYCLES = 24
 
 
@@ -82,49 +88,27 @@ class Resolution:
     def cycle_errors(
         self, values: np.ndarray, location: np.ndarray, period: np.ndarray, settings: Settings
     ) -> np.ndarray:
-        """Return how far the next degree strays from each cycle in one period, as a fraction of the cycle's range.
-
-        It is 0 where the period is not finite. A positive state is measured by its logarithm.
-        """
+        """Return how far the next degree strays from each cycle in one period, or 0 where there is no period."""
         errors = np.zeros(len(period))
         at = np.flatnonzero(np.isfinite(period) & np.isfinite(location).all(axis=1))
-        if not at.size:
-            return errors
-        equations = self.own.equations
-        lower = self.discretisation
-        following = next((degree for degree in DEGREES if degree > lower.degree), lower.degree * 3 // 2)
-        higher = discretised(equations, following, in_logs=lower.in_logs)
-        own_p = self.own.parameters(values[at])
-        delays = delay_lengths(equations, own_p)
-        intervals = np.full(len(at), self.interval)
-        p = np.column_stack([own_p, intervals])
-        resampled = lower.interpolated(location[at], delays, intervals, higher.ages(delays, intervals))
-        times = period[at, None] * np.linspace(0, 1, COMPARED_TIMES)
-        paths = [
-            save_at(each.equations, p, start, times, settings)[0][..., : self.own.size]
-            for each, start in ((lower, location[at]), (higher, resampled))
-        ]
-        if equations.positive:
-            paths = [np.log(np.maximum(path, np.finfo(float).tiny)) for path in paths]
-            scale = np.ones(paths[0][:, 0].shape)
-        else:
-            scale = np.abs(paths[0]).max(axis=1) + np.finfo(float).tiny
-        # The range of a cycle that is just born would be below the error of the integration.
-        extent = np.ptp(paths[0], axis=1) + settings.rtol / CYCLE_ERROR**2 * scale
-        errors[at] = np.nan_to_num(row_max(np.abs(paths[1] - paths[0]).max(axis=1) / extent), nan=np.inf)
+        if at.size:
+            p = np.column_stack([self.own.parameters(values[at]), np.full(len(at), self.interval)])
+            degrees = TwoDegrees(self.own.equations, self.discretisation, settings)
+            errors[at] = degrees.discrepancy(p, location[at], period[at])
         return errors
 
-    def is_enough(self, hopf_errors: np.ndarray, cycle_errors: np.ndarray) -> bool:
-        """Return whether to stop at this degree, given the errors of its Hopf points and of its cycles that matter."""
+    def is_enough(self, hopf_errors: np.ndarray, on_attractor: np.ndarray, cycle_errors: np.ndarray) -> bool:
+        """Return whether to stop at this degree, given the errors of its Hopf points and of its stable cycles."""
         if self.is_last or deadline.has_passed():
             return True
-        following = DEGREES[DEGREES.index(self.discretisation.degree) + 1]
+        following = following_degree(self.discretisation.degree)
         may_grow = self.own.size + following * len(delayed_pairs(self.own.equations)) <= MAX_STATES_FOR_CYCLES
-        return not ((hopf_errors > HOPF_ERROR).any() or (may_grow and (cycle_errors > CYCLE_ERROR).any()))
+        is_poor = (hopf_errors > HOPF_ERROR) & (on_attractor | may_grow)
+        return not (is_poor.any() or (may_grow and (cycle_errors > CYCLE_ERROR).any()))
 
 
 def resolutions(space: ParameterSpace, lattice: FaceLattice, seed: int) -> Iterator[Resolution]:
-    """Yield the degrees in turn, from the lowest that can find every Hopf point."""
+    """Yield the degrees in turn, from the lowest that can find every Hopf point of an attractor."""
     equations = space.equations
     axes = [
         np.r_[space.regular_low[axis], space.spread(axis, SAMPLED_VALUES), space.regular_high[axis]]
@@ -138,6 +122,8 @@ def resolutions(space: ParameterSpace, lattice: FaceLattice, seed: int) -> Itera
     with deadline.lifted():
         if not equations.forced:
             found = EquilibriumSearch(space.steady, lattice, p, y, seed).run(values.shape[:-1], 1.0)
+            # An odd number of positive eigenvalues leaves a positive root at every delay, so no attractor is at stake.
+            found = found[(found.eigenvalues.real > 0).sum(axis=1) % 2 == 0]
             if len(found):
                 p = p[found.cell]
                 y = found.location
