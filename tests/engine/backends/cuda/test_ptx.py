@@ -24,7 +24,9 @@ needs_ptxas = pytest.mark.skipif(not (ptxas() and has_bindings()), reason="needs
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("name", eco.catalog.names())
 def test_every_kernel_of_a_catalog_model_assembles(name):
-    model = eco.load_model(name)
+    model = eco.load_model(name).without_noise()  # Only XLA steps noise.
+    if model.delays:
+        pytest.skip("the kernels of a model with delays are those of its discretisations, not of its own equations")
     for spec in specs_of(model).values():
         ptx = ptx_of(model, spec)
         for architecture in ARCHITECTURES:
