@@ -6,12 +6,16 @@ Each state's discrepancy is a fraction of its range, and a positive state is mea
 
 import numpy as np
 
+from ecoexplore.attractors.domain import to_coordinates
+from ecoexplore.attractors.labels import Labels
 from ecoexplore.delays.discretisation import Discretisation, discretised, following_degree
 from ecoexplore.delays.linearisation import delay_lengths
 from ecoexplore.engine.batch import row_max
+from ecoexplore.engine.observers.measure_orbit import measure_orbit
 from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.settings import Settings
 from ecoexplore.model.equations import Equations
+from ecoexplore.option_values import MEASURES
 
 # Trajectories are compared at this many times after the first. One call of a kernel gives them all.
 SAMPLES = 16
@@ -59,6 +63,25 @@ class TwoDegrees:
         times = period[:, None] * np.r_[0, 1 + np.arange(SAMPLES) / half]
         path = self._path(self.higher, p, self.resampled(p, states), times)
         return self._distance(path[:, 1 : 1 + half], path[:, 1 + half :])
+
+    def error_of_measures(self, p: np.ndarray, labels: Labels) -> np.ndarray:
+        """Return the largest change in a measure of each cycle of the lower degree, as a fraction of the state's range.
+
+        A sharp peak can lie between the samples of `gap`, and be wrong although the period is right.
+        """
+        if not len(p):
+            return np.zeros(0)
+        equations = self.higher.equations
+        size = len(self._equations.states)
+        times = labels.period[:, None] * [0, 1]
+        start = save_at(equations, p, self.resampled(p, labels.location), times, self._settings)[0][:, -1]
+        found = measure_orbit(equations, to_coordinates(equations, start), p, labels.period, self._settings)
+        changes = [np.abs(getattr(found, name)[:, :size] - getattr(labels, name)[:, :size]) for name in MEASURES]
+        low = labels.minimum[:, :size]
+        high = labels.maximum[:, :size]
+        extent = np.maximum(high - low, LEAST_RANGE * self._settings.rtol * np.abs(high))
+        is_alike = found.finished & (found.peaks[:, :size] == labels.peaks[:, :size]).all(axis=1)
+        return np.where(is_alike, row_max(np.max(changes, axis=0) / extent), np.inf)
 
     def _path(self, discretisation: Discretisation, p: np.ndarray, states: np.ndarray, times: np.ndarray) -> np.ndarray:
         path, _ = save_at(discretisation.equations, p, states, times, self._settings)

@@ -36,6 +36,8 @@ TRANSIENT_INTERVALS = 10
 TRANSIENT_DISCREPANCY = 3e-3
 # A cycle may have this gap, times its distance 1 - multiplier from a bifurcation. Its period then has five digits.
 CYCLE_GAP = 2e-5
+# Its measures may change by this fraction of their range, which is well within what tells two cycles apart.
+ERROR_OF_MEASURES = 1e-4
 # Chaos or a torus is compared for this many intervals. The first discrepancy is enough by itself. The second is enough
 # if the degree before agrees, which alone could mean that both have missed a periodic window.
 APERIODIC_INTERVALS = 3
@@ -209,6 +211,8 @@ class RisingDegrees:
 
         at = np.flatnonzero(is_cycle & may_pass_alone)
         passes[at] = degrees.gap(p[at], location[at], labels.period[at]) <= CYCLE_GAP * (1 - labels.multiplier[at])
+        at = at[passes[at]]
+        passes[at] = degrees.error_of_measures(p[at], tried.labels[at]) <= ERROR_OF_MEASURES
         at = np.flatnonzero(is_aperiodic & (agrees | may_pass_alone))
         allowed = np.where(agrees[at], APERIODIC_DISCREPANCY_WITH_AGREEMENT, APERIODIC_DISCREPANCY)
         passes[at] = degrees.discrepancy(p[at], location[at], APERIODIC_INTERVALS * span[at]) <= allowed

@@ -27,6 +27,8 @@ SIDE = 64
 START = (0.5, 0.5)
 END_TIMES = (1000, 3000, 10_000)
 RTOL = 1e-7
+# With its default of 1, jitcdde returns NaN in some cells with a shorter delay.
+FIRST_STEP = 0.01
 SAMPLES = 200
 # The loop takes a smaller relative range for an equilibrium, and a smaller size for extinction.
 SMALLEST_RANGE = 1e-3
@@ -77,7 +79,7 @@ def peer_labels(peer: jitcdde, cells: list[tuple[float, float]], end: float) -> 
         peer.purge_past()
         peer.constant_past(START)
         peer.set_parameters(*cell)
-        peer.set_integration_parameters(rtol=RTOL, atol=1e-20)
+        peer.set_integration_parameters(rtol=RTOL, atol=1e-20, first_step=FIRST_STEP)
         peer.adjust_diff()
         tail = np.array([peer.integrate(time) for time in times])
         survives = tail.max(axis=0) > SMALLEST_SIZE
@@ -91,9 +93,9 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=3)
     every = parser.parse_args().every
     os.environ["ECOEXPLORE_CACHE"] = "off"
-    warnings.filterwarnings("ignore", module="jitcdde")
+    warnings.filterwarnings("ignore", "The target time is smaller")
     heading(
-        "Model", "ms a cell", "Undecided", "Compile, s", "Loop's end", "Its ms", "Mislabelled", "Its compile", "Ratio"
+        "Model", "ms a cell", "Undecided", "Compile, s", "Loop's end", "Its ms", "Other labels", "Its compile", "Ratio"
     )
     for name, (rates, *ranges) in CASES.items():
         grid = {axis: np.linspace(*span, SIDE) for axis, span in zip(("first", "tau"), ranges)}

@@ -83,6 +83,12 @@ def test_a_map_changes_regime_at_the_thresholds_of_the_characteristic_equation()
 
 
 @pytest.mark.exhaustive
+def test_runs_that_different_degrees_decide_reach_one_sharp_cycle():
+    found = eco.sweep(GESTATION.with_parameters(K=10, tau=1.99324), {}, starts=8)
+    assert found.kind.values.tolist() == [Kind.cycle]
+
+
+@pytest.mark.exhaustive
 def test_a_total_that_holds_an_integral_over_the_past_sets_the_endemic_level():
     delays = np.array([0.0, 0.01, 2.0])
     found = eco.sensitivity(IMMUNITY, {"tau": delays}, parameters=["tau"])
