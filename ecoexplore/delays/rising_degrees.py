@@ -181,15 +181,16 @@ class RisingDegrees:
         has_exponent = np.abs(labels.lyapunov - before.labels.lyapunov) <= EXPONENT_TOLERANCE * np.abs(labels.lyapunov)
         doubtful = np.flatnonzero(agrees & is_steady & ~(has_exponent & is_final))
         leading = leading_rates(characteristic_roots(jacobians[doubtful], centre.shape[1] + 1).roots)
-        is_confirmed = leading * labels.lyapunov[doubtful] > 0
-        is_final[doubtful[is_confirmed]] = True
+        signs = np.sign(leading * labels.lyapunov[doubtful])
+        is_final[doubtful[signs > 0]] = True
+        is_final[doubtful[signs < 0]] = False
+
         # The numbers that do not stand still are not reported.
-        labels.lyapunov[is_final & agrees & ~has_exponent & np.isin(labels.kind, (Kind.equilibrium, Kind.cycle))] = (
-            np.nan
-        )
-        labels.lyapunov[doubtful[is_confirmed]] = leading[is_confirmed]
+        was_compared = is_final & agrees & np.isin(labels.kind, (Kind.equilibrium, Kind.cycle))
         has_moved = np.abs(labels.multiplier - before.labels.multiplier) > MULTIPLIER_TOLERANCE
-        labels.multiplier[is_final & agrees & has_moved] = np.nan
+        labels.multiplier[was_compared & has_moved] = np.nan
+        labels.lyapunov[was_compared & ~has_exponent] = np.nan
+        labels.lyapunov[doubtful[signs > 0]] = leading[signs > 0]
 
         interval = np.minimum(before.shortest_interval, np.where(has_measures, jacobians.shortest_interval(), np.inf))
         return _OpenRuns(before.row, labels, repeats, needed, before.steps + labels.steps, interval), is_final
@@ -220,7 +221,6 @@ class RisingDegrees:
         # gets no third, unless the degree was too poor for it.
         at = np.flatnonzero(passes & ((repeats == 1) | is_slow))
         higher = self._start.states(degrees.higher, tried.rows[at], p[at, -1])
-        passes[at] = (
-            degrees.discrepancy(p[at], tried.y[at], TRANSIENT_INTERVALS * span[at], higher) <= TRANSIENT_DISCREPANCY
-        )
+        discrepancy = degrees.discrepancy(p[at], tried.y[at], TRANSIENT_INTERVALS * span[at], higher)
+        passes[at] = discrepancy <= TRANSIENT_DISCREPANCY
         return passes

@@ -10,21 +10,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecoexplore.errors import InputTypeError, InputValueError
-from ecoexplore.model.delays import Delay, check_delay_values, checked_delays, delay_as_given
+from ecoexplore.model.delays import Delay, check_delay_values, delay_as_given
 from ecoexplore.model.display import model_html
-from ecoexplore.model.equations import Equations, Field, OfParameters, Source, per_state
-from ecoexplore.model.events import Event, as_given, check_event_times, checked_events, checked_thresholds
+from ecoexplore.model.equations import Equations, OfParameters, per_state
+from ecoexplore.model.events import Event, as_given, check_event_times
 from ecoexplore.model.labelled import by_name, by_state, first_parameter_values, in_state_order, parameter_value
 from ecoexplore.model.names import checked_names, unknown_name
 from ecoexplore.model.parameters import finite_array
+from ecoexplore.model.source_checks import checked_source, with_delays_and_noise, with_jumps
 from ecoexplore.model.symbols import checked_symbols
 from ecoexplore.model.tracing.frozen import FrozenFunction, Signature, as_written, frozen
 from ecoexplore.model.tracing.traced import Traced
-from ecoexplore.option_values import check_boolean, check_range_ends
+from ecoexplore.option_values import check_range_ends
 from ecoexplore.options import Ranges, ValuesByName
-
-# Classifying an attractor needs dense Jacobians, whose factorization costs the cube of the number of states.
-MAX_STATES = 500
 
 # A function `(t, y, p)` as a user writes it, for the rates or for an observable.
 ModelFunction: TypeAlias = Callable[[jax.Array, jax.Array, dict[str, jax.Array]], ArrayLike]
@@ -159,9 +157,9 @@ class Model:
         states = checked_names(states, "state")
         values = first_parameter_values(checked_parameters(parameters), states)
         shapes = {key: finite_array(value, f"Parameter {key!r}").shape for key, value in values.items()}
-        source = _checked_source(f, states, shapes, observables or {}, domain, period)
-        source = _with_jumps(source, events, extinct_below, discrete)
-        equations = Equations(_with_delays_and_noise(source, delays, history, noise))
+        source = checked_source(f, states, shapes, observables or {}, domain, period)
+        source = with_jumps(source, events, extinct_below, discrete)
+        equations = Equations(with_delays_and_noise(source, delays, history, noise))
         about = {
             "name": str(name or getattr(f, "__name__", "model")).replace("<lambda>", "model"),
             "descriptions": {key: str(text) for key, text in (descriptions or {}).items()},
@@ -520,67 +518,6 @@ def check_starts(equations: Equations, starts: np.ndarray, place: Callable[[int]
         f"{subject} is negative ({rows[row, state]:g}){where}, but the model's domain is 'positive'. "
         "If its states may be negative, build it with domain='real'."
     )
-
-
-def _checked_source(
-    f: Any, states: Sequence[str], shapes: dict[str, Any], observables: Mapping[str, Field], domain: str, period: Any
-) -> Source:
-    """Check the arguments of `Model` that define the equations, and return them as a `Source`."""
-    if not callable(f):
-        raise InputTypeError(
-            f"A model needs a function f(t, y, p), not {type(f).__name__}. For a file, use load_model."
-        )
-    names = checked_names(states, "state")
-    if not 1 <= len(names) <= MAX_STATES:
-        raise InputValueError(f"A model needs from 1 to {MAX_STATES} states, not {len(names)}.")
-    for name in names:
-        if name in shapes:
-            raise InputValueError(
-                f"{name!r} names both a state and a parameter. Rename one, so that a grid can tell which."
-            )
-    if not isinstance(observables, Mapping) or not all(map(callable, observables.values())):
-        raise InputTypeError("`observables` must be a dict from a name to a function g(t, y, p).")
-    checked_names(list(observables), "observable")
-    if domain not in ("positive", "real"):
-        raise unknown_name(domain, ["positive", "real"], "domain")
-    return Source(f, names, shapes, {}, dict(observables), domain, period)
-
-
-def _with_jumps(source: Source, events: Any, extinct_below: Any, discrete: Any) -> Source:
-    """Check the arguments of `Model` that make its states jump, and return the source with them."""
-    check_boolean("discrete", discrete)
-    events = checked_events(events)
-    if events and discrete:
-        raise InputValueError(
-            "A discrete model takes no `events`, since it jumps in every step. Write them into f with jnp.where."
-        )
-    thresholds = checked_thresholds(extinct_below, source.states, source.domain)
-    return source._replace(events=events, extinct_below=thresholds, discrete=bool(discrete))
-
-
-def _with_delays_and_noise(source: Source, delays: Any, history: Any, noise: Any) -> Source:
-    """Check the arguments of `Model` for delays and noise, and return the source with them."""
-    delays = checked_delays(() if delays is None else delays, source.states)
-    if history is not None and not callable(history):
-        raise InputTypeError(
-            f"`history` must be a function of (t, p), not {type(history).__name__}. "
-            "Without one, the states are constant at `initial` before the start."
-        )
-    if history is not None and not delays:
-        raise InputValueError("`history` gives the states before the start, which only a model with `delays` reads.")
-    if noise is not None and not callable(noise):
-        raise InputTypeError(f"`noise` must be a function g(t, y, p), not {type(noise).__name__}.")
-    kinds = {
-        "`delays`": bool(delays),
-        "`noise`": noise is not None,
-        "`events`": bool(source.events),
-        "`extinct_below`": source.extinct_below is not None,
-        "`discrete=True`": source.discrete,
-    }
-    present = [name for name, is_there in kinds.items() if is_there]
-    if (delays or noise is not None) and len(present) > 1:
-        raise InputValueError(f"A model cannot have both {present[0]} and {present[1]}.")
-    return source._replace(delays=delays, history=history, noise=noise)
 
 
 def ruled_start(equations: Equations, rule: OfParameters, values: Any) -> jax.Array:

@@ -10,8 +10,8 @@ import numpy as np
 from ecoexplore.formats.formulas.functions import Function
 from ecoexplore.formats.formulas.grammar import Syntax
 from ecoexplore.formats.sources import Span
-from ecoexplore.model.definition import MAX_STATES
 from ecoexplore.model.expressions.tree import Node
+from ecoexplore.model.source_checks import MAX_STATES
 
 # The most names, numbers and operations in a whole model, with its functions and sums written out. A dense community
 # of 100 species has 40,000, and takes minutes to compile.
