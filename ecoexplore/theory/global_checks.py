@@ -1,14 +1,15 @@
 """The public function `global_checks`: positivity, boundedness, the absence of cycles, and global stability."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ecoexplore.attractors.labels import Kind
-from ecoexplore.engine.settings import checked_seed, checked_settings
-from ecoexplore.execution.progress import open_ended, progress_bar
+from ecoexplore.engine.settings import Settings, checked_seed, checked_settings
+from ecoexplore.execution.progress import Advance, ignore_progress, open_ended, progress_bar
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, omitted_states
 from ecoexplore.options import BackendName, Solver
@@ -21,7 +22,7 @@ from ecoexplore.theory.persistence.face_runs import FaceRuns
 from ecoexplore.theory.proofs.boundedness import boundedness
 from ecoexplore.theory.proofs.certificates import Finding, VariableBounds
 from ecoexplore.theory.proofs.dulac import dulac
-from ecoexplore.theory.proofs.positivity import positivity
+from ecoexplore.theory.proofs.positivity import positivity, positivity_by_inspection
 from ecoexplore.theory.proofs.sampling import Samples, sampled
 from ecoexplore.theory.proofs.volterra import global_stability
 from ecoexplore.theory.supported_models import check_supported
@@ -135,7 +136,8 @@ def global_checks(
 
     Args:
         model: The model to study.
-        time_limit: The number of seconds for all the algebra together. The runs are limited by `effort` instead.
+        time_limit: The seconds of processor time for all the algebra together, so that the verdicts do not depend on
+            the machine's load. The runs are limited by `effort` instead.
         solver: A diffrax solver with an error estimate, as an instance, a class or a name. The default is Dopri8.
         backend: What takes the steps: "diffrax", "llvm" or "cuda". The default is the fastest that can run the model.
         rtol: The relative error that is allowed in each step. The default is 1e-7.
@@ -168,15 +170,20 @@ def global_checks(
     settings = checked_settings(solver, rtol, effort, max_step, backend)
     seed = checked_seed(seed)
     with progress_bar(progress, 2, "global_checks") as advance:
-        with np.errstate(all="ignore"), open_ended(advance, 1):
-            samples = sampled(model, settings, seed)
-        checks = []
+        with open_ended(advance, 1):
+            prove = prepared_checks(model, settings, seed, advance)
         with TimedSubprocess(seconds) as process:
-            for check in _Checker(model, samples, process, seed).checks():
-                checks.append(check)
-                advance(1 / 2 ** len(checks))  # the number of checks that apply is not known yet
-        advance(1 / 2 ** len(checks))
-    return GlobalChecks(tuple(dataclasses.replace(check, model_symbols=model.symbols) for check in checks))
+            return prove(process)
+
+
+@without_accumulators
+def prepared_checks(
+    model: Model, settings: Settings, seed: int, advance: Advance = ignore_progress
+) -> Callable[[TimedSubprocess], GlobalChecks]:
+    """Do the numerical work, and return the function that does the algebra. That needs no JAX, and suits any thread."""
+    with np.errstate(all="ignore"):
+        samples = sampled(model, settings, seed)
+    return functools.partial(_Checker(model, samples, seed).result, advance)
 
 
 class _Claim(NamedTuple):
@@ -199,11 +206,13 @@ class _Claim(NamedTuple):
 class _Checker:
     """The checks of one model. They are made in order, since each proof may use what the earlier ones established."""
 
-    def __init__(self, model: Model, samples: Samples, process: TimedSubprocess, seed: int) -> None:
+    process: TimedSubprocess  # is given when the algebra begins
+
+    def __init__(self, model: Model, samples: Samples, seed: int) -> None:
         self.model = model
         self.samples = samples
-        self.process = process
         self.seed = seed
+        self.time_dependent = equations_of(model).time_dependent
         self.positive_domain = model.domain == "positive"
         self.proved_positive = False
         self.proved_bounded = False
@@ -215,12 +224,22 @@ class _Checker:
             self.rates = {}
             self.why_no_formulas = str(error)
 
-    def checks(self) -> Iterator[Check]:
+    def result(self, advance: Advance, process: TimedSubprocess) -> GlobalChecks:
+        """Make all the checks, with the algebra in that process. They move a progress bar by 1."""
+        self.process = process
+        checks = []
+        for check in self._checks():
+            checks.append(dataclasses.replace(check, model_symbols=self.model.symbols))
+            advance(1 / 2 ** len(checks))  # the number of checks that apply is not known yet
+        advance(1 / 2 ** len(checks))
+        return GlobalChecks(tuple(checks))
+
+    def _checks(self) -> Iterator[Check]:
         """Yield each check that applies."""
         if self.positive_domain:
             yield self._positivity()
         yield self._boundedness()
-        if not equations_of(self.model).time_dependent:
+        if not self.time_dependent:
             yield from map(self._no_cycles, self.samples.planes)
             yield self._global_stability()
 
@@ -247,7 +266,10 @@ class _Checker:
 
     def _positivity(self) -> Check:
         claim = _Claim("positivity", "no rate drives a state below zero.")
-        finding, why_unproved = self._attempt(positivity, self.samples.sizes, self.seed)
+        finding = None if self.why_no_formulas else positivity_by_inspection(self.rates)
+        why_unproved = ""
+        if finding is None:
+            finding, why_unproved = self._attempt(positivity, self.samples.sizes, self.seed)
         if finding is None:
             return Check(*claim, "unknown", why_unproved)
         if finding.witness:
@@ -280,16 +302,16 @@ class _Checker:
         claim = _Claim(
             f"no cycles in {', '.join(names)}", f"no closed orbit lies in the plane of {' and '.join(names)}."
         )
+        assert self.samples.runs is not None
+        runs = self.samples.runs[((self.samples.runs.start != 0) == plane).all(axis=1)]
+        cycles = runs.labels[runs.labels.kind == Kind.cycle]
+        if len(cycles):  # The search for a proof would only spend the budget.
+            reason = f"The witness lies on a cycle of period {cycles.period[0]:.6g}, closed numerically."
+            return self._refuted(claim, reason, cycles.location[0])
         symbols = tuple(state for state in self.rates if state.name in names)
         finding, why_unproved = self._attempt(dulac, symbols, self.samples.sizes, self.absorbing_box)
         if finding:
             return claim.proved(finding)
-        assert self.samples.runs is not None
-        runs = self.samples.runs[((self.samples.runs.start != 0) == plane).all(axis=1)]
-        cycles = runs.labels[runs.labels.kind == Kind.cycle]
-        if len(cycles):
-            reason = f"The witness lies on a cycle of period {cycles.period[0]:.6g}, closed numerically."
-            return self._refuted(claim, reason, cycles.location[0])
         return claim.judged_by_runs(runs, why_unproved, "end on no cycle")
 
     def _global_stability(self) -> Check:

@@ -117,7 +117,7 @@ def r0_formula(
         infected: The names of the states that carry the infection, latent ones included.
         new_infections: A function `(t, y, p)` that returns the rate of new infections into each infected state. By
             default these are read off the equations. The result lists them.
-        time_limit: The number of seconds for the algebra. What is not finished by then is named in `gave_up`.
+        time_limit: The seconds of processor time for the algebra. What is not finished by then is named in `gave_up`.
 
     Returns:
         An `R0Formula`, which prints as text and is typeset in a notebook. Its `formula` is a SymPy expression, and

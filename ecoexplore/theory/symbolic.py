@@ -1,15 +1,17 @@
 """The public function `symbolic`: a model's equations, Jacobian and equilibria as formulas, with their conditions."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import sympy
 
-from ecoexplore.execution.progress import progress_bar
+from ecoexplore.execution.progress import Advance, ignore_progress, progress_bar
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of
 from ecoexplore.results.grids import checked_model
 from ecoexplore.theory.algebra.equilibria import SymbolicEquilibrium, face_equilibria, fraction_parameters, jacobian_of
-from ecoexplore.theory.algebra.exact_form import exact_form
+from ecoexplore.theory.algebra.exact_form import ExactForm, exact_form
 from ecoexplore.theory.algebra.faces import MAX_LISTED_FACES, Face, invariant_faces
 from ecoexplore.theory.algebra.notation import Document, Line, equation, rate_of, with_symbols
 from ecoexplore.theory.algebra.signs import Rates, Substitution
@@ -72,8 +74,8 @@ def symbolic(model: Model, *, time_limit: float = 30.0, progress: bool | None = 
 
     Args:
         model: The model to study.
-        time_limit: The number of seconds for all the algebra together. What is not finished by then is listed in the
-            result's `gave_up`.
+        time_limit: The seconds of processor time for all the algebra together, so that the result does not depend on
+            the machine's load. What is not finished by then is listed in the result's `gave_up`.
         progress: Whether to show a progress bar. By default one is shown in a terminal or a notebook.
 
     Returns:
@@ -94,25 +96,37 @@ def symbolic(model: Model, *, time_limit: float = 30.0, progress: bool | None = 
     """
     seconds = checked_time_limit(time_limit)
     check_supported(equations_of(checked_model(model)), "symbolic")
-    rates, values = exact_form(model)
+    with progress_bar(progress, 2, "symbolic") as advance, TimedSubprocess(seconds) as process:
+        return prepared_derivation(model, advance)(process)
+
+
+@without_accumulators
+def prepared_derivation(model: Model, advance: Advance = ignore_progress) -> Callable[[TimedSubprocess], Symbolic]:
+    """Read the model into SymPy, and return the function that does the algebra, which any thread may call."""
+    return functools.partial(_derived, model, exact_form(model), equations_of(model).time_dependent, advance)
+
+
+def _derived(
+    model: Model, form: ExactForm, time_dependent: bool, advance: Advance, process: TimedSubprocess
+) -> Symbolic:
+    rates, values = form
     gave_up: list[str] = []
     equilibria: list[SymbolicEquilibrium] = []
-    with progress_bar(progress, 2, "symbolic") as advance, TimedSubprocess(seconds) as process:
-        jacobian, why = process.attempt(jacobian_of, rates)
+    jacobian, why = process.attempt(jacobian_of, rates)
+    if why:
+        gave_up.append(f"The Jacobian: {why}.")
+    faces, left_out = _faces_to_solve(model, rates, time_dependent, process)
+    if left_out:
+        gave_up.append(left_out)
+    advance(1 if faces else 2)
+    for face in faces:
+        latest, why = process.attempt(face_equilibria, rates, face, values, last=face == faces[-1])
+        found, missing = latest or ([], "equilibria")
+        equilibria += found
+        advance(1 / len(faces))
         if why:
-            gave_up.append(f"The Jacobian: {why}.")
-        faces, left_out = _faces_to_solve(model, rates, process)
-        if left_out:
-            gave_up.append(left_out)
-        advance(1 if faces else 2)
-        for face in faces:
-            latest, why = process.attempt(face_equilibria, rates, face, values, last=face == faces[-1])
-            found, missing = latest or ([], "equilibria")
-            equilibria += found
-            advance(1 / len(faces))
-            if why:
-                face_words = _face_words(tuple(state.name for state in face), len(rates))
-                gave_up.append(f"The {missing} ({face_words}): {why}.")
+            face_words = _face_words(tuple(state.name for state in face), len(rates))
+            gave_up.append(f"The {missing} ({face_words}): {why}.")
     return Symbolic(
         symbols={symbol.name: symbol for symbol in (*rates, *values)},
         equations={state.name: rate for state, rate in rates.items()},
@@ -124,10 +138,12 @@ def symbolic(model: Model, *, time_limit: float = 30.0, progress: bool | None = 
     )
 
 
-def _faces_to_solve(model: Model, rates: Rates, process: TimedSubprocess) -> tuple[list[Face], str]:
+def _faces_to_solve(
+    model: Model, rates: Rates, time_dependent: bool, process: TimedSubprocess
+) -> tuple[list[Face], str]:
     """Return the faces whose equilibria are sought, and a sentence on any that are left out, or ""."""
     interior = tuple(rates)
-    if equations_of(model).time_dependent:
+    if time_dependent:
         return [], "The equilibria: they are not sought in a model that depends on time."
     if model.domain == "real":
         return [interior], ""

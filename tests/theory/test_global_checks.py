@@ -21,8 +21,13 @@ def test_a_stable_predator_and_prey_have_every_claim_proved():
 
 def test_without_time_for_proofs_sampling_is_only_called_support():
     checks = eco.global_checks(ROSENZWEIG.with_parameters(K=1.2), time_limit=1e-3)
-    assert verdicts(checks) == ["unknown", "supported", "supported", "supported"]
-    assert not any(check.certificate for check in checks)
+    assert verdicts(checks) == [
+        "proved",
+        "supported",
+        "supported",
+        "supported",
+    ]  # the rates factor, which takes no algebra
+    assert [check.name for check in checks if check.certificate] == ["positivity"]
     assert "not proved" in str(checks[PLANE])
     with pytest.raises(KeyError, match="boundedness"):
         checks["bounded"]

@@ -22,6 +22,16 @@ WITNESS_TRIES = 300
 SPREADS = [1, 3, 9]
 
 
+def positivity_by_inspection(rates: Rates) -> Finding | None:
+    """Return a proof if it takes no algebra but putting in zeros and reading off signs, and otherwise None.
+
+    That settles every rate of which the state is a factor, and every inflow that is a sum of positive terms. The work
+    grows only with the length of the rates, so it needs no time limit.
+    """
+    on_own_face = {state: rate.xreplace({state: sympy.S.Zero}) for state, rate in rates.items()}
+    return _proof(on_own_face) if all(map(_has_only_positive_parts, on_own_face.values())) else None
+
+
 def positivity(rates: Rates, sizes: Sequence[float], seed: int) -> Iterator[Finding]:
     """Yield a proof that no rate points out of the orthant, a point at which one does, or support from samples.
 
@@ -30,13 +40,7 @@ def positivity(rates: Rates, sizes: Sequence[float], seed: int) -> Iterator[Find
     on_own_face = {state: at_zero(rate, [state]) for state, rate in rates.items()}
     doubtful = [state for state, rate in on_own_face.items() if is_undefined(rate) or not _is_never_negative(rate)]
     if not doubtful:
-        shown = tuple(
-            Line(f"Where {state.name} = 0,", equation(rate_of(state), rate))
-            for state, rate in on_own_face.items()
-            if rate != 0
-        )
-        reason = "Where a state is zero, its rate is zero or a sum of terms that are not negative."
-        yield Finding(reason, {"rates": keyed_by_name(on_own_face)}, shown)
+        yield _proof(on_own_face)
         return
 
     random = np.random.default_rng(seed)
@@ -56,6 +60,25 @@ def positivity(rates: Rates, sizes: Sequence[float], seed: int) -> Iterator[Find
             return
     if all_are_real:
         yield Finding(f"No rate points outwards at {WITNESS_TRIES} sampled points of each doubtful face.", {})
+
+
+def _proof(on_own_face: Rates) -> Finding:
+    shown = tuple(
+        Line(f"Where {state.name} = 0,", equation(rate_of(state), rate))
+        for state, rate in on_own_face.items()
+        if rate != 0
+    )
+    reason = "Where a state is zero, its rate is zero or a sum of terms that are not negative."
+    return Finding(reason, {"rates": keyed_by_name(on_own_face)}, shown)
+
+
+def _has_only_positive_parts(expression: sympy.Expr) -> bool:
+    """Return whether it is built from positive symbols and numbers that are not negative, with no subtraction."""
+    if expression.is_Add or expression.is_Mul:
+        return all(map(_has_only_positive_parts, expression.args))
+    if expression.is_Pow:
+        return bool(expression.exp.is_Rational) and _has_only_positive_parts(expression.base)
+    return bool((expression.is_Rational or expression.is_Symbol) and expression.is_nonnegative)
 
 
 def _is_never_negative(expression: sympy.Expr) -> bool:
