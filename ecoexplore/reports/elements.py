@@ -17,6 +17,7 @@ from ecoexplore.plot.appearance.canvas import DPI, off_screen, rendered
 from ecoexplore.reports.phrases import failure_reason
 
 SCREEN_DPI = 170  # the cells of a heat map are pixels within its SVG, and a screen needs fewer of them than print
+OUT_OF_TIME = "The time limit was reached."  # the reason that a `Missing` gives then
 
 
 @dataclass
@@ -103,7 +104,16 @@ class Picture:
     cells: dict[str, Any] = field(default_factory=dict)  # if this is the map, the JSON that `assets/page.js` reads
 
 
-Block = Heading | Paragraph | KeyResult | Missing | NotApplicable | Code | Table | Picture
+@dataclass
+class Pending:
+    """What is being computed in the background. Its `blocks` take its place, and wait if it is not ready."""
+
+    what: str
+    blocks: Callable[[], Iterable["Block"]]
+    is_ready: Callable[[], bool]
+
+
+Block = Heading | Paragraph | KeyResult | Missing | NotApplicable | Pending | Code | Table | Picture
 
 
 @dataclass

@@ -128,6 +128,11 @@ def _smooth_simulation(study: Study, model: Model, initial: np.ndarray, end: flo
     return study.call(eco.simulate, model, np.union1d(times, by_arc_length), initial=initial)
 
 
+def given_run(study: Study, end: float) -> xr.Dataset:
+    """Return a simulation from the model's own initial condition up to that time."""
+    return _smooth_simulation(study, study.model, study.model.initial, end).sel(time=slice(0, end))
+
+
 def _chosen_runs(study: Study, model: Model, attractors: xr.Dataset) -> tuple[np.ndarray, xr.Dataset, int]:
     """Return the initial conditions to draw, their labels, and how many come first to show one attractor each.
 

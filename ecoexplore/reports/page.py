@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jinja2
 from markupsafe import Markup
 
-from ecoexplore.reports.elements import Block, KeyResult, Picture, Table
+from ecoexplore.reports.elements import Block, KeyResult, Pending, Picture, Table
 from ecoexplore.reports.exports import file_stem, files_of
 from ecoexplore.reports.marked_names import unmarked
-from ecoexplore.reports.phrases import formatted
+from ecoexplore.reports.phrases import formatted, listed
 from ecoexplore.reports.typesetting import typeset, with_typeset_names
 
 MAX_ROWS = 200  # the page shows so many rows of a table, and the table's files hold them all
@@ -73,9 +73,18 @@ def _is_narrow(block: Block) -> bool:
 
 
 def html_page(
-    title: str, citation: str, sections: Mapping[str, Sequence[NumberedBlock]], symbols: Mapping[str, str] | None = None
+    title: str,
+    citation: str,
+    sections: Mapping[str, Sequence[NumberedBlock]],
+    symbols: Mapping[str, str] | None = None,
+    to_come: Sequence[str] = (),
 ) -> str:
-    """Return the page. Its content security policy lets it run only its own script, and fetch nothing."""
+    """Return the page. Its content security policy lets it run only its own script, and fetch nothing.
+
+    It says that it is unfinished if a block is pending, or if `to_come` holds the titles of further sections.
+    """
+    blocks = [item.block for items in sections.values() for item in items]
+    lacking = [block.what for block in blocks if isinstance(block, Pending)] + list(to_come)
     assets = resources.files("ecoexplore.reports") / "assets"
     template, style, script = ((assets / name).read_text("utf-8") for name in ("page.html", "page.css", "page.js"))
     environment = jinja2.Environment(
@@ -89,6 +98,8 @@ def html_page(
         title=title,
         citation=citation,
         sections=sections,
+        lacking=listed([f"“{name}”" for name in lacking]),
+        has_examples=any(isinstance(block, Picture) and block.regime is not None for block in blocks),
         max_rows=MAX_ROWS,
         style=Markup(style),
         script=Markup(script),

@@ -1,25 +1,24 @@
 """Study one model as a paper would, and write the study as one page."""
 
-import contextlib
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ecoexplore.engine.process import deadline
 from ecoexplore.engine.process.placement import worker_placements
 from ecoexplore.engine.settings import checked_seed, checked_settings
 from ecoexplore.errors import InputTypeError, InputValueError
-from ecoexplore.execution.progress import open_ended, progress_bar
 from ecoexplore.model.definition import Model, Range, checked_range
 from ecoexplore.model.interface import equations_of, refuse_derived
+from ecoexplore.model.names import checked_names, unknown_name
 from ecoexplore.model.refusals import refuse_noise
 from ecoexplore.options import BackendName, Bounds, Devices, FilePath, Grid, Solver
-from ecoexplore.reports import exports, page
-from ecoexplore.reports.elements import Block, KeyResult, Missing, NotApplicable, Paragraph, Part, missing
+from ecoexplore.reports import exports
+from ecoexplore.reports.draft import ListParts, written_sections
+from ecoexplore.reports.elements import OUT_OF_TIME, Missing
 from ecoexplore.reports.phrases import counted, listed
 from ecoexplore.reports.sections import (
     each_regime,
@@ -28,30 +27,38 @@ from ecoexplore.reports.sections import (
     one_parameter,
     provenance,
     regime_map,
+    reproduction_number,
     sensitivities,
+    transient,
 )
-from ecoexplore.reports.study import Study, default_range, range_of
-from ecoexplore.results.files import checked_output, replacing
+from ecoexplore.reports.study import ALGEBRA_TIME, Study, default_range, range_of
+from ecoexplore.results.files import checked_output
 from ecoexplore.results.grids import checked_model, grid_plan
 from ecoexplore.results.recorded_backend import records_backend
 from ecoexplore.results.unfinished import checked_time_limit, limit_message, time_limited
+from ecoexplore.sweeps.transients import checked_until
+from ecoexplore.theory.algebra.time_limit import checked_time_limit as checked_algebra_time
+from ecoexplore.theory.persistence.infection import checked_infected, checked_infection
 
 # The order matters: the map chooses its axes, and "Each regime" its points, from what earlier sections have found.
-SECTIONS: dict[str, Callable[[Study], list[Part]]] = {
-    "The model": equations.parts,
-    "Equilibria": equilibria.parts,
-    "One parameter at a time": one_parameter.parts,
-    "The regime map": regime_map.parts,
-    "Each regime": each_regime.parts,
-    "Sensitivities": sensitivities.parts,
-    "Repeating this report": provenance.parts,
+# Each section has a name by which it is chosen, a title, and a function that lists its parts.
+SECTIONS: dict[str, tuple[str, ListParts]] = {
+    "model": ("The model", equations.parts),
+    "equilibria": ("Equilibria", equilibria.parts),
+    "r0": ("The reproduction number", reproduction_number.parts),
+    "transient": ("The transient", transient.parts),
+    "parameters": ("One parameter at a time", one_parameter.parts),
+    "map": ("The regime map", regime_map.parts),
+    "regimes": ("Each regime", each_regime.parts),
+    "sensitivities": ("Sensitivities", sensitivities.parts),
 }
+LAST_SECTION = ("Repeating this report", provenance.parts)  # is on every page
+NEEDED_OPTIONS = {"r0": "infected", "transient": "until"}  # by section
 DEFAULT_PARAMETERS = 24  # so many get a diagram unless others are named; an interaction matrix may have hundreds
 # These limits keep the page small enough for a browser, and refuse at once a request that would run for hours.
 MAX_PARAMETERS = 200
 MAX_MAP_CELLS = 1_000_000
 MAX_STARTS = 1024
-OUT_OF_TIME = "The time limit was reached."
 
 
 @time_limited
@@ -63,6 +70,10 @@ def report(
     output: FilePath = "report.html",
     parameters: Sequence[str] | Mapping[str, Bounds | None] | None = None,
     starts: int = 8,
+    infected: Sequence[str] | None = None,
+    until: float | None = None,
+    sections: Sequence[str] | None = None,
+    algebra_time: float = ALGEBRA_TIME,
     files: FilePath | None = None,
     solver: Solver = None,
     backend: BackendName = None,
@@ -80,19 +91,31 @@ def report(
     The page holds the equations and global checks, the equilibria, a bifurcation diagram and a table of regimes for
     each parameter, the regime map, trajectories and basins for each regime, and the sensitivities. A part that cannot
     be computed says why, and the rest still appears. So does one that has no meaning for a map or for a model with
-    events. A report takes minutes.
+    events.
+
+    The page is written again whenever a section is finished, and says that it is unfinished until the last one is. So
+    a report that is stopped leaves what it had.
 
     Args:
         model: The model to study.
         grid: The values along the map's one or two axes, as arrays by the name of a parameter or a state. The default
-            is the model's plane, or else the two parameters along which most regimes are found, with 64 values each.
+            is the model's plane, or else the two parameters along which most regimes are found, with 64 values each,
+            or 24 for a model with delays.
         output: The path of the page, which must end in ".html" or ".htm".
         parameters: The parameters that get a diagram and a table, as a list of names or a dict of ranges by name. The
             default is the first 24. A range that is not given is the grid's, or the model's, or else runs from a fifth
             of the parameter's value to five times it.
         starts: The number of initial conditions from which each cell of the map is searched for attractors.
+        infected: The names of the states that carry an infection, latent ones included. They add a section on R0, with
+            its value, its elasticities, its formula and the value of each of the `parameters` at which it is 1.
+        until: A time, which adds a section on the run up to then, with its peaks, final sizes and their elasticities.
+        sections: The names of the sections to write, from "model", "equilibria", "r0", "transient", "parameters",
+            "map", "regimes" and "sensitivities". The default is all, with "r0" only if `infected` is given and
+            "transient" only if `until` is. Every page has a summary, and a script that repeats it.
+        algebra_time: The seconds of processor time for the global checks, and again for the closed forms and for the
+            formula of R0. The machine's load does not change what is found within it.
         files: A new or empty folder, into which every figure is written as PDF and SVG, and every table as LaTeX and
-            CSV. The page itself offers all of these but PDF.
+            CSV. The page itself offers all of these but PDF. The folder is written at the end.
         solver: A diffrax solver with an error estimate, as an instance, a class or a name. The default is Dopri8.
         backend: What takes the steps: "diffrax", "llvm" or "cuda". The default is the fastest that can run the model.
         rtol: The relative error that is allowed in each step. By default each analysis uses its own.
@@ -101,7 +124,7 @@ def report(
         devices: The JAX devices to use: "cpu", "gpu", a count or a list. By default a GPU helps where it is faster.
         workers: The number of threads. The default is one for each core.
         seed: The seed for the Sobol sample of initial conditions.
-        time_limit: The seconds after which to write the page with the parts that are finished, and to warn. The page
+        time_limit: The seconds of wall time after which to end with the parts that are finished, and to warn. The page
             names the others. By default there is no limit.
         progress: Whether to show a progress bar. By default one is shown in a terminal or a notebook.
 
@@ -109,7 +132,8 @@ def report(
         The path of the page.
 
     Raises:
-        InputValueError: Before any work, if a name is unknown, an option is out of range, or a path cannot be written.
+        InputValueError: Before any work, if a name is unknown, an option is out of range, a path cannot be written,
+            or the model has no R0 with those `infected`.
         InputTypeError: Before any work, if an argument has the wrong type, as when a path is given as the grid.
 
     Examples:
@@ -137,65 +161,60 @@ def report(
     target = checked_output(output, (".html", ".htm"))
     folder = None if files is None else exports.checked_folder(files)
     given = {key: value for key, value in options.items() if value is not None}
-    study = Study(model, axes, ranges, int(starts), given, formats=("svg", "pdf") if folder else ("svg",))
+    chosen = _checked_sections(sections, {"infected": infected, "until": until})
+    study = Study(
+        model,
+        axes,
+        ranges,
+        int(starts),
+        given,
+        formats=("svg", "pdf") if folder else ("svg",),
+        until=None if until is None else checked_until(until, model),
+        sections=None if sections is None else tuple(chosen),
+        algebra_time=checked_algebra_time(algebra_time, "algebra_time"),
+        infected=_checked_infected(model, infected),
+    )
 
-    computed = _computed_sections(study, progress)
-    sections = page.numbered(computed, model.symbols)
-    with replacing(target) as draft:
-        draft.write_text(page.html_page(model.name, model.citation, sections, model.symbols), "utf-8", errors="replace")
+    by_title = dict([*(SECTIONS[name] for name in chosen), LAST_SECTION])
+    items = [item for section in written_sections(study, by_title, target, progress).values() for item in section]
     if folder:
-        items = [item for section in sections.values() for item in section]
         exports.write_folder(folder, {name: content for item in items for name, content in item.files.items()})
-    blocks = [block for section in computed.values() for block in section]
-    late = sum(isinstance(block, Missing) and block.reason == OUT_OF_TIME for block in blocks)
+    late = sum(isinstance(item.block, Missing) and item.block.reason == OUT_OF_TIME for item in items)
     if late:
         lack = f"the page lacks {counted(late, 'part')}, which it names"
-        advice = "Give it a longer limit, or fewer parameters."
+        advice = "Give it a longer limit, or fewer parameters or sections."
         warnings.warn(limit_message("report", checked_time_limit(time_limit), lack, advice), stacklevel=4)
     return target
 
 
-def _computed_sections(study: Study, progress: bool | None) -> dict[str, list[Block]]:
-    """Compute every part, and return the blocks of each section by its title."""
-    sections = {}
-    inapplicable: list[str] = []
-    for number, (title, list_parts) in enumerate(SECTIONS.items(), 1):
-        parts = list_parts(study)
-        blocks: list[Block] = []
-        with progress_bar(progress, len(parts), f"{number}/{len(SECTIONS)} {title}") as report_progress:
-            for part in parts:
-                # The last section says how to repeat the report, and computes nothing.
-                is_last = number == len(SECTIONS)
-                with open_ended(report_progress, 1), deadline.lifted() if is_last else contextlib.nullcontext():
-                    blocks += _blocks_or_failure(part)
-        failures = sum(isinstance(block, Missing) for block in blocks)
-        if failures:
-            blocks.append(KeyResult(f"{counted(failures, 'part')} of “{title}” could not be computed."))
-        inapplicable += [block.what[0].lower() + block.what[1:] for block in blocks if isinstance(block, NotApplicable)]
-        sections[title] = blocks
-    if inapplicable:
-        sentence = f"Some analyses do not apply to this kind of model: {listed(inapplicable)}."
-        next(iter(sections.values())).append(KeyResult(sentence))
-    return sections
+def _checked_infected(model: Model, infected: Sequence[str] | None) -> tuple[str, ...]:
+    """Return the names of the infected states, once it is known that the model has an R0 or a threshold with them."""
+    if infected is None:
+        return ()
+    plan = grid_plan(model, None)
+    if model.events:  # Under periodic events there are only the thresholds.
+        positions, _ = checked_infected(plan, infected, "critical_value")
+    else:
+        positions = checked_infection(plan, infected, None).positions
+    return tuple(model.states[position] for position in positions)
 
 
-def _blocks_or_failure(part: Part) -> list[Block]:
-    """Return the part's blocks as far as they can be computed, then why they stop, and then a note for each warning."""
-    blocks: list[Block] = []
-
-    def compute() -> bool:
-        blocks.extend(part.blocks())
-        return True
-
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            if not deadline.attempt(compute):
-                blocks.append(Missing(part.what, OUT_OF_TIME))
-        except Exception as error:
-            blocks.append(missing(part.what, error))
-    messages = (str(warning.message) for warning in caught if warning.category is UserWarning)
-    return blocks + [Paragraph(f"Note: {message}") for message in dict.fromkeys(messages)]
+def _checked_sections(sections: Sequence[str] | None, given: Mapping[str, object]) -> list[str]:
+    """Return the names of the sections to write, in the page's order. `given` holds `infected` and `until`."""
+    if sections is None:
+        return [name for name in SECTIONS if name not in NEEDED_OPTIONS or given[NEEDED_OPTIONS[name]] is not None]
+    names = checked_names([sections] if isinstance(sections, str) else sections, "section")
+    if not names:
+        raise InputValueError(f"`sections` must name at least one of {listed(list(SECTIONS))}.")
+    for name in names:
+        if name not in SECTIONS:
+            raise unknown_name(name, list(SECTIONS), "section")
+    for name, option in NEEDED_OPTIONS.items():
+        if name in names and given[option] is None:
+            raise InputValueError(f"The section {name!r} needs `{option}`, which is --{option} on the command line.")
+        if name not in names and given[option] is not None:
+            raise InputValueError(f"`{option}` is for the section {name!r}. Choose that too, or leave out `{option}`.")
+    return [name for name in SECTIONS if name in names]
 
 
 def _checked_grid(model: Model, grid: Grid | None) -> dict[str, np.ndarray]:

@@ -4,23 +4,21 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 import ecoexplore as eco
-from ecoexplore.engine.process import deadline
+from ecoexplore.engine.settings import Settings, checked_settings
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model, Range
 from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.plot.appearance.scales import scale_of
+from ecoexplore.reports.background_algebra import BackgroundAlgebra
 from ecoexplore.reports.elements import Block, NotApplicableError, Part, Picture, picture
 from ecoexplore.theory.supported_models import check_supported
-
-if TYPE_CHECKING:
-    from ecoexplore.theory.algebra.notation import Line
 
 Returned = TypeVar("Returned")
 # Pairs of (name, value) for the parameters and initial values that differ from the model's. It can be a dict's key.
@@ -28,15 +26,14 @@ Overrides = tuple[tuple[str, float], ...]
 
 RANGE_FACTOR = 5.0  # a parameter with no stated range goes from a fifth of its value to five times it
 MAP_COUNT = 64  # values along each axis of a map that was given no grid; each cell costs `starts` runs
-ALGEBRA_TIME_LIMIT = 20.0  # seconds for the closed forms, and again for the global checks, as algebra may never end
-ALGEBRA_FRACTION = 0.2  # of the time left under a limit; the algebra comes first, and must leave time for the rest
-SHORTEST_TIME_LIMIT = 1e-3  # seconds; a limit must be positive, even if no time is left
+DELAYED_MAP_COUNT = 24  # a run with delays costs some tens of times as much, since it cannot stop early
+ALGEBRA_TIME = 20.0  # seconds of processor time for each of the report's derivations, as algebra may never end
 POINT_STARTS_FACTOR = 4  # a single point can afford this many times the initial conditions of a map's cell
 
 
-def algebra_time_limit() -> float:
-    """Return the seconds for one piece of algebra, which must also fit within the report's own time limit."""
-    return float(np.clip(ALGEBRA_FRACTION * deadline.seconds_left(), SHORTEST_TIME_LIMIT, ALGEBRA_TIME_LIMIT))
+def map_count(model: Model) -> int:
+    """Return the number of values along each axis of a map for which none is given."""
+    return DELAYED_MAP_COUNT if model.delays else MAP_COUNT
 
 
 def default_range(model: Model, name: str) -> Range | None:
@@ -82,11 +79,25 @@ class Study:
     starts: int
     options: dict[str, Any]  # those that were given, such as `rtol`, as `sweep` takes them
     formats: tuple[str, ...]  # of the figures
+    infected: tuple[str, ...] = ()
+    until: float | None = None  # the end of the transient
+    sections: tuple[str, ...] | None = None  # the names of those that were chosen, or None for all
+    algebra_time: float = ALGEBRA_TIME
+    algebra: BackgroundAlgebra = field(default_factory=BackgroundAlgebra)
     cache: dict[tuple[object, ...], Any] = field(default_factory=dict)
 
     def parts(self, makers: Mapping[str, Callable[["Study"], Iterable[Block]]]) -> list[Part]:
         """Return a part for each function that makes blocks from this study, named by its key."""
         return [Part(what, functools.partial(make, self)) for what, make in makers.items()]
+
+    def names(self) -> set[str]:
+        """Return the names of the model's states and parameters."""
+        return {*self.model.states, *parameter_entries(self.model)}
+
+    def settings(self) -> Settings:
+        """Return the integrator's settings, with their defaults filled in."""
+        keys = ("solver", "rtol", "effort", "max_step", "backend")
+        return checked_settings(**{key: self.options[key] for key in keys if key in self.options})
 
     def picture(self, name: str, caption: str, draw: Callable[[], Axes]) -> Picture:
         """Render the figure that `draw` makes, in this report's formats."""
@@ -124,11 +135,6 @@ class Study:
         return self.model.with_parameters(**parameters).with_initial(initial)
 
     @_cached
-    def algebra(self) -> list["Line"]:
-        """Return the lines of text and formulas that give the model's equations and closed forms."""
-        return self.call(eco.symbolic, self.model, time_limit=algebra_time_limit()).lines()
-
-    @_cached
     def attractors(self, overrides: Overrides) -> xr.Dataset:
         """Return every attractor that a search from many initial conditions finds at one point."""
         return self.call(eco.sweep, self.model_with(overrides), {}, starts=POINT_STARTS_FACTOR * self.starts)
@@ -164,7 +170,7 @@ class Study:
                 axes.setdefault(name, span)
         if not axes:
             raise InputValueError("No parameter has a range to sweep. Give a grid, or --vary on the command line.")
-        return {name: span.values(MAP_COUNT) for name, span in axes.items()}
+        return {name: span.values(map_count(self.model)) for name, span in axes.items()}
 
     @_cached
     def sweep(self) -> xr.Dataset:

@@ -1,5 +1,6 @@
 """Convert LaTeX to MathML, which browsers typeset with no script, font or network."""
 
+import functools
 import html
 import re
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ SAFE_TAGS = re.compile("m(frac|i|n|o|over|root|row|space|sqrt|style|sub|subsup|s
 SAFE_ATTRIBUTES = ("accent", "fence", "form", "linethickness", "lspace", "mathvariant", "rspace", "stretchy", "width")
 BREAK_BEFORE = frozenset("=+−<>≤≥∧∨")  # a line may end before one of these
 MAX_FORMULA_LENGTH = 20_000  # characters; nobody reads a longer formula
+CACHED_FORMULAS = 2048  # the page is written again after each section, with all the formulas that it had
 
 
 def _text(element: Element) -> str:
@@ -37,6 +39,7 @@ def with_typeset_names(text: str, symbols: Mapping[str, str]) -> Markup:
     return Markup().join(_inline(symbol, words) if symbol else words for words, symbol in split_at_names(text, symbols))
 
 
+@functools.lru_cache(CACHED_FORMULAS)
 def _inline(symbol: str, name: str) -> Markup:
     """Return a symbol for use within a line of text, or the name if the converter cannot set it."""
     try:
@@ -46,6 +49,7 @@ def _inline(symbol: str, name: str) -> Markup:
     return Markup(f'<math class="name">{"".join(map(_serialised, row))}</math>')
 
 
+@functools.lru_cache(CACHED_FORMULAS)
 def typeset(latex: str) -> Markup:
     """Return the formula as a row of `math` elements, since a browser wraps between those but not within one."""
     if len(latex) > MAX_FORMULA_LENGTH:

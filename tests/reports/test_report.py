@@ -71,8 +71,8 @@ def test_a_part_that_fails_says_why_and_the_rest_appears(tmp_path, monkeypatch):
         raise ValueError("It has too many <faces>.")
 
     monkeypatch.setattr("ecoexplore.theory.equilibria.equilibria", refuse)
-    monkeypatch.setattr(report, "SECTIONS", {"Equilibria": report.SECTIONS["Equilibria"]})
-    text = eco.report(MODEL, output=tmp_path / "report.html").read_text()
+
+    text = eco.report(MODEL, sections=["equilibria"], output=tmp_path / "report.html").read_text()
     assert "The equilibria: not computed.</b> It has too many &lt;faces&gt;." in text
     assert "1 part of “Equilibria” could not be computed" in text
     assert "The system is permanent" in text
@@ -97,7 +97,7 @@ def test_a_part_that_fails_says_why_and_the_rest_appears(tmp_path, monkeypatch):
 )
 def test_a_mistake_is_refused_before_any_work(options, message, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(report, "SECTIONS", None)
+    monkeypatch.setattr(report, "written_sections", None)
     Path("report.html").write_text("the last one")
     with pytest.raises((ValueError, TypeError), match=message):
         eco.report(MODEL, **options)

@@ -14,15 +14,16 @@ from ecoexplore.attractors.labels import Kind
 from ecoexplore.engine.process import deadline
 from ecoexplore.model.definition import Model
 from ecoexplore.plot.appearance.text import true_name
-from ecoexplore.reports.elements import Block, Code, Heading, KeyResult, Paragraph, Part, Picture
+from ecoexplore.reports.elements import OUT_OF_TIME, Block, Code, Heading, KeyResult, Missing, Paragraph, Part, Picture
 from ecoexplore.reports.example_runs import basin_plane, example_runs, in_order_of_basins
 from ecoexplore.reports.marked_names import marked, with_marked_states
-from ecoexplore.reports.phrases import counted, formatted, listed
+from ecoexplore.reports.phrases import counted, failure_reason, formatted, listed
 from ecoexplore.reports.sections.one_parameter import interval_labels
 from ecoexplore.reports.study import Overrides, Study
 from ecoexplore.results.regime_counts import count_regimes, regime_label
 
 MAX_REGIMES = 16  # each costs two or three figures, so the rarest are left out
+MAP_REGIMES = "The regimes of the map"
 MAX_LISTED_VALUES = 6  # a sentence would be too long with the values of more states
 # A portrait leaves out an equilibrium that is beyond this many times the runs' size, or they would shrink to a corner.
 EQUILIBRIUM_REACH = 2
@@ -40,13 +41,21 @@ class TypicalPoint(NamedTuple):
 def parts(study: Study) -> list[Part]:
     """Return the parts for the given values, then for the map's regimes, then for those that only a table has."""
     points: dict[str, TypicalPoint] = {}
-    with contextlib.suppress(Exception):  # the map's own section says why it failed
-        points = deadline.attempt(lambda: _points_of_map(study.sweep())) or {}
+    failures = []
+    try:
+        of_map = deadline.attempt(lambda: _points_of_map(study.sweep()))
+        points = of_map or {}
+        if of_map is None:
+            failures.append(Missing(MAP_REGIMES, OUT_OF_TIME))
+    except Exception as error:
+        failures.append(Missing(MAP_REGIMES, failure_reason(error)))
     for name, intervals in study.computed_intervals().items():
         for low, high, label in zip(intervals["low"].values, intervals["high"].values, interval_labels(intervals)):
             if label != "undecided":
                 points.setdefault(label, TypicalPoint(((name, _round_value_between(low, high)),)))
     found = study.parts({"The run at the given values": _given_values, "The evidence for its label": _evidence})
+    if failures:
+        found.append(Part(MAP_REGIMES, lambda: failures))
     for label, point in list(points.items())[:MAX_REGIMES]:
         found.append(Part(f"The regime “{label}”", functools.partial(_regime, study, label, point)))
     if len(points) > MAX_REGIMES:

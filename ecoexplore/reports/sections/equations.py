@@ -1,18 +1,18 @@
 """The section "The model": its equations, its values and its global checks."""
 
+import functools
 from collections.abc import Iterator, Mapping
 
-import ecoexplore as eco
 from ecoexplore.model.display import extinction_thresholds
 from ecoexplore.model.interface import parameter_entries
 from ecoexplore.reports.elements import Block, Heading, KeyResult, Paragraph, Part, Table
 from ecoexplore.reports.marked_names import marked, with_marked_names
 from ecoexplore.reports.phrases import counted, listed
 from ecoexplore.reports.sections import delays_and_noise, jumps
-from ecoexplore.reports.study import Study, algebra_time_limit
+from ecoexplore.reports.study import Study
+from ecoexplore.theory.global_checks import GlobalChecks, prepared_checks
 
 MAX_NAMED_STATES = 8  # the summary's sentence would be too long with the names of more
-EQUATIONS_HEADING = "Equations"  # `symbolic` gives the equations first, under this heading
 
 
 def parts(study: Study) -> list[Part]:
@@ -27,32 +27,9 @@ def parts(study: Study) -> list[Part]:
     )
 
 
-def _names(study: Study) -> set[str]:
-    return {*study.model.states, *parameter_entries(study.model)}
-
-
-def _algebra_blocks(study: Study) -> tuple[list[Block], list[Block]]:
-    """Return the output of `symbolic` as blocks, split into the equations and the closed forms that follow them."""
-    lines = study.algebra()
-    names = _names(study)
-    blocks: list[Block] = []
-    for line in lines:
-        words = with_marked_names(line.words, names)
-        blocks.append(Heading(words) if line.heading else Paragraph(words, line.latex))
-    other_headings = (index for index, line in enumerate(lines) if line.heading and line.words != EQUATIONS_HEADING)
-    split = next(other_headings, len(lines))
-    return blocks[:split], blocks[split:]
-
-
-def _equations(study: Study) -> list[Block]:
-    if study.model.delays or study.model.noise:
-        return list(delays_and_noise.equations(study.model))
-    return _algebra_blocks(study)[0] if study.allows("symbolic") else list(jumps.equations(study.model))
-
-
-def closed_forms(study: Study) -> list[Block]:
-    """Return the closed forms, which belong to the section on equilibria."""
-    return _algebra_blocks(study)[1]
+def _equations(study: Study) -> Iterator[Block]:
+    model = study.model
+    return delays_and_noise.equations(model) if model.delays or model.noise else jumps.equations(model)
 
 
 def _values(study: Study) -> Iterator[Block]:
@@ -98,9 +75,14 @@ def _value_table(
 
 
 def _global_checks(study: Study) -> Iterator[Block]:
-    checks = study.call(eco.global_checks, study.model, time_limit=algebra_time_limit())
+    study.require("global_checks")
+    prove = prepared_checks(study.model, study.settings(), study.options.get("seed", 0))
     yield Heading("Global checks")
-    names = _names(study)
+    present = functools.partial(_verdicts, study.names())
+    yield study.algebra.start("The global checks", prove, present, study.algebra_time)
+
+
+def _verdicts(names: set[str], checks: GlobalChecks) -> Iterator[Block]:
     for line in checks.lines():
         yield Paragraph(with_marked_names(line.words, names), line.latex, strong=line.heading)
     for verdict in ("proved", "refuted"):

@@ -1,5 +1,7 @@
 """The section "Equilibria": stability, invasion and permanence at the given values, and the closed forms."""
 
+import functools
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,12 +10,12 @@ import ecoexplore as eco
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.model.definition import Model
 from ecoexplore.reports.elements import Block, Heading, KeyResult, Paragraph, Part, Table
-from ecoexplore.reports.marked_names import marked
+from ecoexplore.reports.marked_names import marked, with_marked_names
 from ecoexplore.reports.phrases import counted, formatted
-from ecoexplore.reports.sections.equations import closed_forms
 from ecoexplore.reports.study import Study
 from ecoexplore.results.flags import flag_words
 from ecoexplore.results.regimes import Outcome
+from ecoexplore.theory.symbolic import Symbolic, prepared_derivation
 
 MAX_EIGENVALUES = 6  # so many fit a table's cell; a complex pair counts as one
 
@@ -22,7 +24,7 @@ def parts(study: Study) -> list[Part]:
     """Return the section's parts. Invasion and permanence mean nothing for states that may be negative."""
     persistence = {"The invasion rates": _invasion, "Permanence": _permanence}
     applicable = persistence if study.model.domain == "positive" else {}
-    return study.parts({"The equilibria": _equilibria, **applicable, "The closed forms": closed_forms})
+    return study.parts({"The equilibria": _equilibria, **applicable, "The closed forms": _closed_forms})
 
 
 def _eigenvalue_list(model: Model, eigenvalues: np.ndarray) -> str:
@@ -94,3 +96,16 @@ def _permanence(study: Study) -> Iterator[Block]:
         weights = ", ".join(f"{formatted(weight)} for {marked(name)}" for name, weight in pairs)
         rate = formatted(float(found["invasion_rate"]))
         yield Paragraph(f"With the weights {weights}, the weighted invasion rate is at least {rate} on the boundary.")
+
+
+def _closed_forms(study: Study) -> Iterator[Block]:
+    study.require("symbolic")
+    present = functools.partial(_formulas, study.names())
+    yield study.algebra.start("The closed forms", prepared_derivation(study.model), present, study.algebra_time)
+
+
+def _formulas(names: set[str], result: Symbolic) -> Iterator[Block]:
+    """Yield all that follows the equations, which come under the first heading and have a section of their own."""
+    for line in itertools.dropwhile(lambda line: not line.heading, result.lines()[1:]):
+        words = with_marked_names(line.words, names)
+        yield Heading(words) if line.heading else Paragraph(words, line.latex)

@@ -1,4 +1,4 @@
-"""The equations of a map, and a model's events and extinction thresholds, for the section "The model"."""
+"""The equations of a flow or a map, and a model's events and extinction thresholds, for the section "The model"."""
 
 import re
 from collections.abc import Iterator
@@ -29,7 +29,7 @@ def _at_time(symbol: str, time: str) -> str:
 
 
 def equations(model: Model) -> Iterator[Block]:
-    """Yield the difference equations of a map, or the differential equations that hold between the events."""
+    """Yield the difference equations of a map, or the differential equations, which hold between any events."""
     form = symbolic_form(model)
     yield Heading("Equations")
     if not model.discrete:

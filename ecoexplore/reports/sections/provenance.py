@@ -10,11 +10,10 @@ from pathlib import Path
 import numpy as np
 
 import ecoexplore as eco
-from ecoexplore.engine.settings import checked_settings
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.reports.elements import Block, Code, Paragraph, Part, Table
-from ecoexplore.reports.study import Study
+from ecoexplore.reports.study import ALGEBRA_TIME, Study
 
 PACKAGES = ("ecoexplore", "jax", "diffrax", "numpy", "scipy", "sympy", "xarray", "matplotlib")
 MODEL_FILE = "model.toml"
@@ -27,13 +26,13 @@ def parts(study: Study) -> list[Part]:
 
 def _settings(study: Study) -> dict[str, object]:
     """Return the options on which the numbers depend, with their defaults filled in."""
-    options = {key: study.options[key] for key in ("solver", "rtol", "effort", "max_step") if key in study.options}
     backend = {"backend": study.options["backend"]} if "backend" in study.options else {}
-    return checked_settings(**options).record() | backend | {"seed": study.options.get("seed", 0)}
+    return study.settings().record() | backend | {"seed": study.options.get("seed", 0)}
 
 
 def _settings_and_versions(study: Study) -> Iterator[Block]:
     settings = _settings(study) | {"initial conditions in a cell": study.starts}
+    settings["processor time for each derivation"] = f"{study.algebra_time:g} s"
     yield Table("settings", "Settings.", ["setting", "value"], [[key, str(value)] for key, value in settings.items()])
     versions = [["Python", platform.python_version()], *([name, metadata.version(name)] for name in PACKAGES)]
     yield Table("versions", "Versions.", ["program", "version"], versions)
@@ -78,6 +77,14 @@ def _script(study: Study) -> Iterator[Block]:
         arguments.append("grid")
     lines += ["ranges = {", *(f"    {name!r}: {span and tuple(span)!r}," for name, span in study.ranges.items()), "}"]
     arguments += ["parameters=ranges", f"starts={study.starts}"]
+    if study.infected:
+        arguments.append(f"infected={list(study.infected)!r}")
+    if study.until is not None:
+        arguments.append(f"until={study.until!r}")
+    if study.sections is not None:
+        arguments.append(f"sections={list(study.sections)!r}")
+    if study.algebra_time != ALGEBRA_TIME:
+        arguments.append(f"algebra_time={study.algebra_time!r}")
     settings = _settings(study)
     code = {key: json.dumps(value) for key, value in settings.items() if key in study.options}
     if "solver_options" in settings:
