@@ -27,6 +27,7 @@ from ecoexplore.engine.backends.tracing_context import tracing
 from ecoexplore.engine.backends.xla.backend import DiffraxBackend
 from ecoexplore.engine.per_run.jax_functions import unrolled_call
 from ecoexplore.engine.per_run.symbolic import current_trace
+from ecoexplore.engine.process import heartbeat
 from ecoexplore.engine.process.workers import check_interrupt, current_placement
 from ecoexplore.engine.steppers.solvers import CheckedSolver
 from ecoexplore.errors import InputValueError
@@ -181,7 +182,8 @@ def cached(equations: Equations, key: tuple[Any, ...], build: Callable[[], Kerne
         lock = equations.compiled.setdefault(("lock", key), threading.Lock())
     with lock:
         if slot not in equations.compiled:
-            equations.compiled[slot] = build()
+            with heartbeat.compiling():
+                equations.compiled[slot] = build()
     return equations.compiled[slot]
 
 

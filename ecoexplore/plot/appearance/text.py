@@ -68,6 +68,11 @@ def _without_math(text: str) -> str:
     return _MATH.sub(lambda math: plain_symbol(math[1]), text)
 
 
+def plain_text(text: str) -> str:
+    """Return a label on one line and without mathematics, for a reader other than matplotlib."""
+    return " ".join(_without_math(literal_text(text)).replace(r"\$", "$").split())
+
+
 def visible_length(text: str) -> int:
     """Return about how many characters a reader sees in one line of `Markup`."""
     shown = _MATH.sub(lambda math: re.sub("[_^]", "", plain_symbol(math[1])), text)

@@ -98,9 +98,9 @@ def heatmap(
         dataset = result.to_dataset(name=free_name(str(result.name or "value"), result.coords))
     dataset = checked_result(dataset, (), "heatmap", "any function that takes a grid")
     variable = _checked_variable(dataset, variable)
-    values, label = _values_and_label(dataset, variable, state)
+    values, label = values_and_label(dataset, variable, state)
     stored_type = values.dtype  # masking turns Booleans and integers into floats
-    values = _masked_where_unanswered(values, dataset, variable)
+    values = masked_where_unanswered(values, dataset, variable)
     if values.sizes.get("attractor", 0) > 1:
         label = joined([label, " (largest basin)"])
     values = largest_basin(values)
@@ -111,8 +111,8 @@ def heatmap(
     dims = oriented(dims, x)
     values = values.transpose(*dims).compute()
     numbers = values.values.astype(float)
-    categories = None if log or limits or cmap else _categories(values, stored_type)
-    norm, colours = _colour_scale(numbers, log, limits, cmap)
+    categories = None if log or limits or cmap else categories_of(values, stored_type)
+    norm, colours = colour_scale(numbers, log, limits, cmap)
     r0_plane = checked_r0(reproduction_number, values.assign_attrs(result.attrs), dims)
     if legend is True and not categories:
         legend = "inside"  # the colour bar is beside the map
@@ -144,7 +144,7 @@ def _checked_variable(result: xr.Dataset, variable: str | None) -> str:
     return variable
 
 
-def _values_and_label(result: xr.Dataset, variable: str, state: str | None) -> tuple[xr.DataArray, Markup]:
+def values_and_label(result: xr.Dataset, variable: str, state: str | None) -> tuple[xr.DataArray, Markup]:
     """Return the variable's values for one state or observable, and a label for them."""
     values = result[variable]
     label = typeset(result, str(values.attrs.get("long_name", variable)))
@@ -167,7 +167,7 @@ def _values_and_label(result: xr.Dataset, variable: str, state: str | None) -> t
     return values, joined([shown, " survives"] if variable == "survives" else [label, " of ", shown])
 
 
-def _masked_where_unanswered(values: xr.DataArray, result: xr.Dataset, variable: str) -> xr.DataArray:
+def masked_where_unanswered(values: xr.DataArray, result: xr.Dataset, variable: str) -> xr.DataArray:
     """Put NaN in place of the False or 0 of a cell that is undecided or was skipped, which is not an answer."""
     if variable not in ("survives", "attracting", "peaks") or "kind" not in result:
         return values
@@ -177,7 +177,7 @@ def _masked_where_unanswered(values: xr.DataArray, result: xr.Dataset, variable:
     return values.where(answered).assign_attrs(values.attrs)
 
 
-def _categories(values: xr.DataArray, stored_type: np.dtype) -> tuple[np.ndarray, list[Paint]] | None:
+def categories_of(values: xr.DataArray, stored_type: np.dtype) -> tuple[np.ndarray, list[Paint]] | None:
     """Return each cell's code and each code's paint, if the values are flags, Booleans or a few integers."""
     distinct, codes = np.unique(values.values.astype(float), return_inverse=True)
     known = [int(value) for value in distinct[np.isfinite(distinct)]]
@@ -205,7 +205,7 @@ def _flag_paints(values: xr.DataArray) -> dict[int, Paint]:
     }
 
 
-def _colour_scale(
+def colour_scale(
     values: np.ndarray, log: bool, limits: tuple[float, float] | None, cmap: str | Colormap | None
 ) -> tuple[Normalize, Colormap]:
     """Return the norm and the colour map for continuous values."""

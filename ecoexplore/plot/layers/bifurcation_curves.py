@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +81,16 @@ class MapCurves(NamedTuple):
     first_lyapunov: np.ndarray  # (curves, vertices), NaN but where an equilibrium begins to oscillate
     point_types: list[str]
     points: np.ndarray  # (points, 2)
+
+
+class Stretches(NamedTuple):
+    """The segments of one curve that have one name and one stroke."""
+
+    name: str
+    stroke: Stroke
+    vertices: np.ndarray  # (vertices, 2), of the whole curve
+    bold: np.ndarray  # (vertices - 1,), the segments that border a regime
+    faint: np.ndarray  # (vertices - 1,), those at which only an unstable state bifurcates
 
 
 def checked_curves(boundaries: xr.Dataset, result: xr.Dataset, dims: Sequence[str]) -> MapCurves:
@@ -170,6 +180,19 @@ def _model_differences(boundaries: xr.Dataset, result: xr.Dataset) -> list[str]:
     ]
 
 
+def stretches_of(curves: MapCurves) -> Iterator[Stretches]:
+    """Yield the segments of each curve, apart for each criticality that it has."""
+    is_special = _vertices_at_points(curves)
+    for curve, (bifurcation, vertices) in enumerate(zip(curves.types, curves.vertices)):
+        exists = np.isfinite(vertices[1:] + vertices[:-1]).all(axis=1)
+        is_border = curves.on_attractor[curve, 1:] & curves.on_attractor[curve, :-1]
+        criticality = _segment_criticality(curves.first_lyapunov[curve], is_special[:, curve].any(axis=0))
+        for word in dict.fromkeys(criticality[exists]):
+            stroke = (SUBCRITICAL_STROKES if word == SUBCRITICAL else STROKES).get(bifurcation, OTHER_STROKE)
+            selected = exists & (criticality == word)
+            yield Stretches(full_name(bifurcation, word), stroke, vertices, selected & is_border, selected & ~is_border)
+
+
 def draw_curves(ax: Axes, curves: MapCurves, *, unstable: bool = True) -> list[LegendEntry]:
     """Draw the curves and their points of codimension two, and return the legend's entries for what is in view.
 
@@ -178,20 +201,13 @@ def draw_curves(ax: Axes, curves: MapCurves, *, unstable: bool = True) -> list[L
     is_special = _vertices_at_points(curves)
     entries = {}
     any_faint = False
-    for curve, (bifurcation, vertices) in enumerate(zip(curves.types, curves.vertices)):
-        exists = np.isfinite(vertices[1:] + vertices[:-1]).all(axis=1)
-        is_border = curves.on_attractor[curve, 1:] & curves.on_attractor[curve, :-1]
-        is_drawn = exists & (is_border | unstable)
+    for name, stroke, vertices, bold, faint in stretches_of(curves):
+        faint = faint & unstable
         in_view = _segments_in_view(ax, vertices)
-        criticality = _segment_criticality(curves.first_lyapunov[curve], is_special[:, curve].any(axis=0))
-        for word in dict.fromkeys(criticality[is_drawn]):
-            stroke = (SUBCRITICAL_STROKES if word == SUBCRITICAL else STROKES).get(bifurcation, OTHER_STROKE)
-            stretches = is_drawn & (criticality == word)
-            _draw_stretches(ax, vertices, stretches & is_border, stretches & ~is_border, stroke)
-            if (stretches & in_view).any():
-                name = full_name(bifurcation, word)
-                entries[name] = LegendEntry(Line2D([], [], **stroke.style("black")), name)
-        any_faint |= bool((is_drawn & ~is_border & in_view).any())
+        _draw_stretches(ax, vertices, bold, faint, stroke)
+        if ((bold | faint) & in_view).any():
+            entries[name] = LegendEntry(Line2D([], [], **stroke.style("black")), name)
+        any_faint |= bool((faint & in_view).any())
     if any_faint:
         handle = Line2D([], [], **Stroke(FAINT_WIDTH).style(FAINT_CURVE_COLOUR))
         entries[OF_UNSTABLE_STATE] = LegendEntry(handle, OF_UNSTABLE_STATE)
