@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-EXTRAS = ("store", "dask", "sbml", "cuda-kernels")
+EXTRAS = ("store", "dask", "sbml", "explore", "cuda-kernels")
 
 project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text("utf-8"))["project"]
 requirements = [*project["dependencies"], *(each for name in EXTRAS for each in project["optional-dependencies"][name])]

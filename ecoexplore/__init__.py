@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ecoexplore.derivatives.tipping import tipping
     from ecoexplore.derivatives.trajectory_sensitivity import trajectory_sensitivity
     from ecoexplore.errors import InputError, InputTypeError, InputValueError
+    from ecoexplore.explorer.explore import explore
     from ecoexplore.formats.from_equations import from_equations
     from ecoexplore.formats.load_model import load_model
     from ecoexplore.formats.save_model import save_model
@@ -70,6 +71,7 @@ __all__ = [
     "ensemble_summary",
     "equilibria",
     "explain",
+    "explore",
     "extinction_risk",
     "find_cycle",
     "find_equilibrium",
@@ -143,6 +145,7 @@ _HOMES = {
     "tipping": "derivatives.tipping",
     "global_sensitivity": "derivatives.global_sensitivity",
     "report": "reports.report",
+    "explore": "explorer.explore",
 }
 _SUBPACKAGES = ("catalog", "plot")
 

@@ -25,6 +25,7 @@ MAX_WORKERS = 1024
 MAX_STARTS = 2**20
 # Ten million paths fix a probability to 0.0003, which is below the bias of the default step.
 MAX_PATHS = 10**7
+MAX_PORT = 2**16 - 1  # TCP numbers its ports with 16 bits
 
 # The least and the greatest value of each option that is a plain number.
 BOUNDS = {
@@ -95,6 +96,14 @@ def check_path_count(count: int) -> None:
     """Refuse too few or too many paths of a model with noise."""
     if not 1 <= count <= MAX_PATHS:
         raise InputValueError(f"`paths` must be from 1 to {MAX_PATHS:,}, not {count:,}.")
+
+
+def check_port(port: object) -> None:
+    """Refuse a value that is neither None nor the number of a port."""
+    if isinstance(port, bool) or not isinstance(port, int | None):
+        raise InputTypeError(f"`port` must be a whole number or None, not {port!r:.60}.")
+    if port is not None and not 1 <= port <= MAX_PORT:
+        raise InputValueError(f"`port` must be from 1 to {MAX_PORT}, not {port}.")
 
 
 def check_range_ends(name: str, low: float, high: float, scale: str) -> None:

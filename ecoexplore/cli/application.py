@@ -29,7 +29,7 @@ FAULT = 1
 MISTAKE = 2
 CLOSED_PIPE = 141
 TRACEBACK_VARIABLE = "ECOEXPLORE_TRACEBACK"  # if this is set in the environment, a mistake shows its traceback too
-FIRST_COMMANDS = ("map", "report", "simulate", "models")  # a new user needs these, so they head the help
+FIRST_COMMANDS = ("map", "explore", "report", "simulate", "models")  # a new user needs these, so they head the help
 
 
 def _print_version(wanted: bool) -> None:

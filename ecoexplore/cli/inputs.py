@@ -78,9 +78,14 @@ def model_from(source: str, set_options: Sequence[str] | None = None) -> "Model"
     """Load the model that MODEL names, and give it the values of --set. It keeps to --without-noise."""
     values = set_values(set_options)
     from ecoexplore.formats.load_model import load_model
+
+    return with_set_values(load_model(source), values)
+
+
+def with_set_values(model: "Model", values: dict[str, Any]) -> "Model":
+    """Return the model with the result of `set_values`. It keeps to --without-noise."""
     from ecoexplore.model.names import unknown_name
 
-    model = load_model(source)
     if is_without_noise():
         model = model.without_noise()
     known = [*model.parameters, *model.derived, *model.states]

@@ -28,7 +28,7 @@ FOR_EVERY_MODEL = {"simulate", "transients", "save_model"}
 FOR_NOISE = {"extinction_risk", "stochastic_growth_rate"}
 FOR_DELAYS = {
     *("sweep", "classify", "explain", "peaks", "basins", "sensitivity", "global_sensitivity", "report"),
-    *("equilibria", "bifurcations", "intervals", "boundaries"),
+    *("equilibria", "bifurcations", "intervals", "boundaries", "explore"),
 }
 VERBS = {
     name

@@ -1,0 +1,1 @@
+"""The live explorer. Only `server.py` and the folder `page` import Bokeh, which is optional."""
