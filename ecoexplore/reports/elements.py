@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
 
+import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -130,8 +131,10 @@ def picture(name: str, caption: str, draw: Callable[[], Axes], formats: Sequence
         ax = draw()
     ax.set_title("")  # the caption says what it is
     figure = cast(Figure, ax.figure)
-    files = {}
-    for file_format in formats:
-        files[file_format] = rendered(figure, file_format, SCREEN_DPI if file_format == "svg" else DPI)
-        figure.set_layout_engine("none")  # so that the first layout holds for every format
+    # One layout holds for every format. With no engine left, matplotlib also draws each file once and not twice.
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    with mpl.rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+        figure.set_layout_engine(None)
+    files = {suffix: rendered(figure, suffix, SCREEN_DPI if suffix == "svg" else DPI) for suffix in formats}
     return Picture(name, caption, files, tuple(figure.get_size_inches()), tuple(ax.get_position().bounds))

@@ -11,7 +11,7 @@ from ecoexplore.attractors.labels import Kind
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.reports.study import Study
-from ecoexplore.sweeps.multistability.attractor_samples import has_event_at_start
+from ecoexplore.sweeps.multistability.attractor_samples import has_event_at_start, is_aperiodic
 
 # Initial conditions.
 BOX_MARGIN = 0.25  # the box that they come from exceeds the attractors' range by this fraction
@@ -20,6 +20,8 @@ LOWEST_CANDIDATE = 0.05  # as a fraction of the box, which keeps them away from 
 SAME_ATTRACTOR = 0.25  # a run has reached an attractor if their extremes differ by less than this fraction of the box
 PORTRAIT_RUNS = 4  # more would clutter a phase portrait; it gets more only if there are more attractors
 BASIN_GRID_COUNT = 60  # values along each axis of a picture of basins, which is enough for its size on the page
+FEWEST_BASIN_VALUES = 20  # along each axis, where runs are costly; that still shows the shape of a border
+BASIN_STEPS = 1e7  # for all the runs of one such picture, which then take under a second
 
 # Times. A "period" is that of a cycle, or the Lyapunov time 1/λ of chaos.
 TIME_POINTS = 1500  # in a drawn run, which is more than the figure is wide in pixels
@@ -170,6 +172,18 @@ def example_runs(study: Study, model: Model, attractors: xr.Dataset) -> tuple[xr
     return series, portrait
 
 
+def _basin_grid_count(model: Model, attractors: xr.Dataset) -> int:
+    """Return the number of values along each axis of a picture of basins, from the steps that labelled the attractors.
+
+    A run towards a torus or chaos does not count, since it is stopped near the attractor long before it has a label.
+    """
+    if model.delays:  # Such a run is never stopped, and each of its steps is costly.
+        return FEWEST_BASIN_VALUES
+    steps = np.where(is_aperiodic(attractors["kind"].values), 0, attractors["steps"].values)
+    affordable = np.sqrt(BASIN_STEPS / max(steps.mean(), 1))
+    return int(np.clip(affordable, FEWEST_BASIN_VALUES, BASIN_GRID_COUNT))
+
+
 def basin_plane(model: Model, attractors: xr.Dataset) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return an initial condition amid the attractors, and a grid over the two states in which they differ most."""
     low, high = _bounding_box(model, attractors)
@@ -178,7 +192,8 @@ def basin_plane(model: Model, attractors: xr.Dataset) -> tuple[np.ndarray, dict[
     spreads = extremes.max("attractor") - extremes.min("attractor")
     relative_spread = np.nan_to_num((spreads["minimum"] + spreads["maximum"]).values / widths)
     axes = sorted(np.argsort(-relative_spread, kind="stable")[:2])
-    centres = (np.arange(BASIN_GRID_COUNT) + 0.5) / BASIN_GRID_COUNT
+    count = _basin_grid_count(model, attractors)
+    centres = (np.arange(count) + 0.5) / count
     grid = {model.states[axis]: low[axis] + centres * widths[axis] for axis in axes if np.isfinite(widths[axis])}
     middle = attractors["average"].mean("attractor").fillna(0).values
     # A state at 0 might never leave it. The values are rounded because the caption gives them.

@@ -18,6 +18,7 @@ from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.plot.appearance.scales import scale_of
 from ecoexplore.reports.background_algebra import BackgroundAlgebra
 from ecoexplore.reports.elements import Block, NotApplicableError, Part, Picture, picture
+from ecoexplore.reports.mathtext_cache import ParsedFormulas, sharing_formulas
 from ecoexplore.theory.supported_models import check_supported
 
 Returned = TypeVar("Returned")
@@ -84,6 +85,7 @@ class Study:
     sections: tuple[str, ...] | None = None  # the names of those that were chosen, or None for all
     algebra_time: float = ALGEBRA_TIME
     algebra: BackgroundAlgebra = field(default_factory=BackgroundAlgebra)
+    formulas: ParsedFormulas = field(default_factory=dict)  # those in the figures
     cache: dict[tuple[object, ...], Any] = field(default_factory=dict)
 
     def parts(self, makers: Mapping[str, Callable[["Study"], Iterable[Block]]]) -> list[Part]:
@@ -101,7 +103,8 @@ class Study:
 
     def picture(self, name: str, caption: str, draw: Callable[[], Axes]) -> Picture:
         """Render the figure that `draw` makes, in this report's formats."""
-        return picture(name, caption, draw, self.formats)
+        with sharing_formulas(self.formulas):
+            return picture(name, caption, draw, self.formats)
 
     def call(self, function: Callable[..., Returned], *arguments: Any, **keywords: Any) -> Returned:
         """Call a public function with those of the report's options that it takes, and with no progress bar."""

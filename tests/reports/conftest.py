@@ -1,5 +1,3 @@
-import shutil
-
 import pytest
 
 from ecoexplore.cli import main
@@ -14,16 +12,6 @@ def written(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     assert main([*REPORT.split(), "-o", str(folder / "report.html"), "--files", str(folder / "files")]) == 0
     return folder
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if program is None:
-        pytest.skip("needs Chromium on the PATH")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program)
 
 
 @pytest.fixture

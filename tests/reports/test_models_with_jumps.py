@@ -26,7 +26,10 @@ def test_a_report_on_a_threshold_cull_fails_nowhere_and_says_what_does_not_apply
 
 def test_a_report_on_a_map_has_multipliers_and_an_orbit_diagram(tmp_path):
     ricker = RICKER.with_parameters(r=1.5)
-    page = eco.report(ricker, {"r": [1.2, 1.8]}, parameters=["r"], starts=2, output=tmp_path / "r.html").read_text()
+    sections = ["model", "equilibria", "parameters"]  # test_sections.py has the whole report on a map
+    page = eco.report(
+        ricker, {"r": [1.2, 1.8]}, parameters=["r"], sections=sections, output=tmp_path / "r.html"
+    ).read_text()
     assert "not computed" not in page
     assert all(words in page for words in ("time counts steps", ">multipliers<", "The iterates along"))
 

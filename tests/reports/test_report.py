@@ -1,5 +1,7 @@
 import csv
 import re
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +29,7 @@ def spot(page, K, m):
 def test_every_part_is_computed_and_the_summary_gives_the_hopf_point(written):
     text = (written / "report.html").read_text()
     assert not re.findall(r'<p class="missing">.*', text)
+    assert 'class="unfinished"' not in text
     assert "the run tends to a cycle of period" in text
     K = '<math class="name"><mi>K</mi></math>'
     assert f"The nearest threshold is {K} = {33 / 17:.6g}, 35.3% below its value" in text
@@ -72,10 +75,29 @@ def test_a_part_that_fails_says_why_and_the_rest_appears(tmp_path, monkeypatch):
 
     monkeypatch.setattr("ecoexplore.theory.equilibria.equilibria", refuse)
 
-    text = eco.report(MODEL, sections=["equilibria"], output=tmp_path / "report.html").read_text()
+    text = eco.report(MODEL, sections=["equilibria"], algebra_time=1e-3, output=tmp_path / "report.html").read_text()
     assert "The equilibria: not computed.</b> It has too many &lt;faces&gt;." in text
     assert "1 part of “Equilibria” could not be computed" in text
     assert "The system is permanent" in text
+    assert "did not finish within the budget of 0.001 s" in text
+
+
+def test_a_report_that_is_stopped_leaves_its_finished_sections_and_says_what_it_lacks(tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    def endless(process):
+        process.attempt(time.sleep, 3600)
+
+    monkeypatch.setattr("ecoexplore.reports.sections.equilibria.prepared_derivation", lambda _: endless)
+    monkeypatch.setitem(report.SECTIONS, "map", ("The regime map", interrupt))
+    with pytest.raises(KeyboardInterrupt):
+        eco.report(MODEL, sections=["map", "equilibria"], output=tmp_path / "report.html")
+    (path,) = tmp_path.iterdir()
+    text = path.read_text()
+    assert "The system is permanent" in text
+    assert "unfinished.</b> It lacks “The closed forms”, “The regime map” and “Repeating this report”." in text
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("ecoexplore-algebra")]
 
 
 @pytest.mark.parametrize(
@@ -89,6 +111,13 @@ def test_a_part_that_fails_says_why_and_the_rest_appears(tmp_path, monkeypatch):
         ({"parameters": ["prey"]}, "Unknown parameter 'prey'"),
         ({"parameters": {"K": (2, 1)}}, "low < high"),
         ({"starts": 0}, "`starts` must be"),
+        ({"sections": ["maps"]}, "Unknown section 'maps'"),
+        ({"sections": []}, "at least one"),
+        ({"sections": ["r0"]}, "needs `infected`"),
+        ({"sections": ["map"], "until": 5}, "is for the section 'transient'"),
+        ({"infected": ["K"]}, "Unknown state 'K'"),
+        ({"until": -1}, "`until` must be"),
+        ({"algebra_time": 0}, "`algebra_time` must be"),
         ({"rtol": 5}, "`rtol` must be"),
         ({"output": "missing/report.html"}, "does not exist"),
         ({"files": "."}, "not an empty folder"),

@@ -168,9 +168,9 @@ def _figures(study: Study, where: str, point: TypicalPoint) -> Iterator[Block]:
         yield _portrait(study, model, portrait_runs, where)
     if is_multistable:
         fixed = [_setting(name, value) for name, value in zip(model.states, initial) if name not in grid]
-        caption = f"The basins at {where}."
+        caption = f"The basins at {where}, from {counted(basins['basin'].size, 'initial condition')}."
         if 0 < len(fixed) <= MAX_LISTED_VALUES:
-            caption += f" Each initial condition has {listed(fixed)}."
+            caption += f" Each of those has {listed(fixed)}."
         yield study.picture(f"basins at {where}", caption, lambda: eco.plot.basin_map(basins))
 
 
