@@ -132,7 +132,7 @@ def _smooth_simulation(study: Study, model: Model, initial: np.ndarray, end: flo
 
 def given_run(study: Study, end: float) -> xr.Dataset:
     """Return a simulation from the model's own initial condition up to that time."""
-    return _smooth_simulation(study, study.model, study.model.initial, end).sel(time=slice(0, end))
+    return _smooth_simulation(study, study.model, study.model.initial[None], end).sel(time=slice(0, end))
 
 
 def _chosen_runs(study: Study, model: Model, attractors: xr.Dataset) -> tuple[np.ndarray, xr.Dataset, int]:
