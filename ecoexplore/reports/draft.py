@@ -36,7 +36,7 @@ def written_sections(
     """
     titles = list(sections)
     finished: dict[str, list[Block]] = {}
-    with study.algebra:
+    with study.working_ahead():
         for number, title in enumerate(titles, 1):
             with deadline.lifted() if number == len(titles) else contextlib.nullcontext():
                 finished[title] = _section(sections[title](study), f"{number}/{len(titles)} {title}", progress)

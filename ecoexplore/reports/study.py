@@ -1,8 +1,10 @@
 """The model and options of one report, and the results that several of its sections need."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -11,12 +13,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 import ecoexplore as eco
+from ecoexplore.engine.process import deadline
 from ecoexplore.engine.settings import Settings, checked_settings
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model, Range
 from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.plot.appearance.scales import scale_of
 from ecoexplore.reports.background_algebra import BackgroundAlgebra
+from ecoexplore.reports.background_sweep import sweeping
 from ecoexplore.reports.elements import Block, NotApplicableError, Part, Picture, picture
 from ecoexplore.reports.mathtext_cache import ParsedFormulas, sharing_formulas
 from ecoexplore.theory.supported_models import check_supported
@@ -87,6 +91,7 @@ class Study:
     algebra: BackgroundAlgebra = field(default_factory=BackgroundAlgebra)
     formulas: ParsedFormulas = field(default_factory=dict)  # those in the figures
     cache: dict[tuple[object, ...], Any] = field(default_factory=dict)
+    _wait_for_sweep: Callable[[], xr.Dataset] | None = field(default=None, init=False)
 
     def parts(self, makers: Mapping[str, Callable[["Study"], Iterable[Block]]]) -> list[Part]:
         """Return a part for each function that makes blocks from this study, named by its key."""
@@ -178,4 +183,22 @@ class Study:
     @_cached
     def sweep(self) -> xr.Dataset:
         """Return the attractors of every cell of the map."""
-        return self.call(eco.sweep, self.model, self.map_grid(), starts=self.starts)
+        return self._wait_for_sweep() if self._wait_for_sweep else self._swept(self.map_grid())
+
+    def _swept(self, grid: dict[str, np.ndarray]) -> xr.Dataset:
+        return self.call(eco.sweep, self.model, grid, starts=self.starts)
+
+    @contextlib.contextmanager
+    def working_ahead(self) -> Iterator[None]:
+        """Let the algebra, and the map if it can begin now, run beside the sections in this block.
+
+        The map waits for its turn under a time limit, where it would take time from the earlier sections, and if the
+        user has limited the threads.
+        """
+        is_wanted = self.sections is None or not {"map", "regimes"}.isdisjoint(self.sections)
+        has_axes = bool(self.grid) or len(self.model.plane) >= 2
+        is_limited = deadline.seconds_left() < math.inf or "workers" in self.options
+        with self.algebra, contextlib.ExitStack() as stack:
+            if is_wanted and has_axes and not is_limited:
+                self._wait_for_sweep = stack.enter_context(sweeping(functools.partial(self._swept, self.map_grid())))
+            yield

@@ -9,7 +9,7 @@ import pytest
 import ecoexplore as eco
 from ecoexplore.cli import main
 from ecoexplore.reports import report
-from ecoexplore.reports.study import DELAYED_MAP_COUNT
+from ecoexplore.reports.study import DELAYED_MAP_COUNT, MAP_COUNT
 
 pytestmark = pytest.mark.exhaustive
 
@@ -107,10 +107,10 @@ def test_a_report_on_a_map_fails_nowhere(tmp_path):
 
 
 def test_a_model_with_delays_gets_a_coarser_map(tmp_path):
-    model = eco.load_model("mackey_glass")
-    options = {"starts": 1, "effort": 0.01, "until": 50, "sections": ["transient", "map"]}
+    model = eco.from_equations("n' = r*n*(1 - n(t - 1))", parameters={"r": 0.2}, initial={"n": 0.5})
+    options = {"starts": 1, "until": 50, "sections": ["transient", "map"]}
     text = eco.report(model, **options, output=tmp_path / "r.html", files=tmp_path / "files").read_text()
     assert not failures(text)
     assert "The elasticities of the transient: not applicable." in text
-    _, *regimes = table(tmp_path / "files", "regimes").values()
-    assert sum(int(cells) for cells, _ in regimes) == DELAYED_MAP_COUNT**2
+    # Hutchinson's equation is stable for r < π/2, and so over the whole default range.
+    assert int(table(tmp_path / "files", "regimes")["equilibrium: n"][0]) == DELAYED_MAP_COUNT < MAP_COUNT
