@@ -1,5 +1,7 @@
 """One use of each dependency. CI also runs these with every one of them at its declared lower bound."""
 
+import urllib.request
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -75,3 +77,10 @@ def test_an_sbml_file_is_read(tmp_path):
         "</listOfRules></model></sbml>"
     )
     assert eco.simulate(eco.load_model(tmp_path / "decay.xml"), [0, 1]).y[-1, 0] == pytest.approx(5)
+
+
+def test_bokeh_serves_the_explorers_page():
+    pytest.importorskip("bokeh")
+    with eco.explore(MODEL, show=False) as explorer:
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        assert b"Bokeh.embed" in direct.open(explorer.url, timeout=300).read()

@@ -53,7 +53,11 @@ def _pictures(model: Model, options: Mapping[str, Any]) -> tuple[dict[str, bytes
     """Return the pictures of the model's run, over the time that the report would choose, and a remark on them."""
     study = Study(model, {}, {}, starts=1, options=dict(options), formats=())
     run = study.call(eco.classify, model).isel(run=0, missing_dims="ignore").expand_dims("attractor")
-    series, portrait = example_runs(study, model, run.isel(attractor=run["kind"].values != Kind.undecided))
+    attractors = run.isel(attractor=run["kind"].values != Kind.undecided)
+    # The first run is the cell's own. The page names the model already, so the figures get no title.
+    series, portrait = (
+        runs.isel(run=[0]).assign_attrs(model="model") for runs in example_runs(study, model, attractors)
+    )
     pictures = {"time series": drawn(lambda: eco.plot.time_series(series), "png", SCREEN_DPI, narrow=True)}
     if len(model.states) > 1:
         pictures["phase portrait"] = drawn(lambda: eco.plot.phase_portrait(portrait), "png", SCREEN_DPI, narrow=True)

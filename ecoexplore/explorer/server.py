@@ -11,17 +11,20 @@ import logging
 import secrets
 import socket
 import threading
+import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
 from http import HTTPStatus
-from typing import Any
+from typing import Any, cast
 
 from bokeh.document import Document
 from bokeh.server.server import BaseServer
 from bokeh.server.tornado import BokehTornado
+from tornado.http1connection import HTTP1Connection
 from tornado.httpserver import HTTPServer
 from tornado.httputil import HTTPServerRequest
 from tornado.ioloop import IOLoop
+from tornado.iostream import IOStream
 from tornado.netutil import bind_sockets
 from tornado.web import RequestHandler
 
@@ -30,6 +33,9 @@ from ecoexplore.errors import InputValueError
 LOOPBACK = "127.0.0.1"
 TOKEN_BYTES = 24  # 192 random bits cannot be guessed
 MAX_MESSAGE_BYTES = 2**20  # a page sends only the values of its controls, which take a few hundred bytes
+# The sessions get so many spells of so many seconds to notice that their websockets have closed. One is usually enough.
+CLOSING_SPELLS = 200
+CLOSING_SPELL = 0.01
 
 _logger = logging.getLogger(__name__)
 
@@ -45,6 +51,7 @@ class _GuardedApplication(BokehTornado):
     """Bokeh's application, behind the checks of the token, the host and the origin."""
 
     def __init__(self, fill: Callable[[Document], None], token: str, port: int) -> None:
+        self.streams: weakref.WeakSet[IOStream] = weakref.WeakSet()  # of the requests that were let in
         self._own_token = token.encode()
         self._own_hosts = [f"{name}:{port}" for name in (LOOPBACK, "localhost")]
         super().__init__(
@@ -60,6 +67,7 @@ class _GuardedApplication(BokehTornado):
         origins = [None, *(f"http://{host}" for host in self._own_hosts)]  # opening a page sends no origin
         is_own = request.headers.get("Host") in self._own_hosts and request.headers.get("Origin") in origins
         if is_own and secrets.compare_digest(token.encode(), self._own_token):
+            self.streams.add(cast(HTTP1Connection, request.connection).stream)
             return super().find_handler(request, **keywords)
         return self.get_handler_delegate(request, _Refusal)
 
@@ -100,7 +108,7 @@ class PageServer:
                 return
             started.set_result(None)
             await asyncio.wrap_future(self._stopped)
-            await _shut_down(server, listener)
+            await _shut_down(server, listener, application)
 
         self._thread = threading.Thread(target=lambda: asyncio.run(serve()), name="ecoexplore-server", daemon=True)
         self._thread.start()
@@ -113,7 +121,14 @@ class PageServer:
         self._thread.join()
 
 
-async def _shut_down(server: BaseServer, listener: HTTPServer) -> None:
+async def _shut_down(server: BaseServer, listener: HTTPServer, application: _GuardedApplication) -> None:
+    """Close the websockets and then stop. Bokeh would leave them open, and fail if they outlived their sessions."""
+    listener.stop()
+    for stream in list(application.streams):
+        stream.close()
+    for _ in range(CLOSING_SPELLS):
+        if any(session.connection_count for session in server.get_sessions("/")):
+            await asyncio.sleep(CLOSING_SPELL)
     server.stop()
     if hasattr(server, "wait_until_stopped"):  # from Bokeh 3.10 on, `stop` only begins to end the sessions
         await server.wait_until_stopped()

@@ -6,10 +6,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from bokeh.models import Checkbox, NumericInput, Row, Select, Slider
+from bokeh.models import Row
+from bokeh.models.widgets import Checkbox, NumericInput, Select
 
 from ecoexplore.errors import InputValueError
 from ecoexplore.explorer.page import elements
+from ecoexplore.explorer.page.paced_slider import PacedSlider
 from ecoexplore.explorer.view import (
     CURVES,
     RESOLUTIONS,
@@ -45,7 +47,7 @@ class _AxisWidgets(NamedTuple):
 class _SliderRow(NamedTuple):
     layout: Row
     box: NumericInput
-    slider: Slider
+    slider: PacedSlider
     span: Range
 
 
@@ -76,6 +78,7 @@ class Controls:
         self._is_showing = False
         self._measures = measures(model)
         self._defaults = quantities(model)
+        self._first_values = self._defaults | dict(view.moved)
         self._axes = {which: self._axis_widgets(which) for which in ("x", "y")}
         self._measure = self._select("measure", "Colours show", list(self._measures), self._with_measure)
         self._log_colours = Checkbox(label="log", name="log colours", css_classes=["log-colours"], align="end")
@@ -122,10 +125,7 @@ class Controls:
         for name, row in self._rows.items():
             row.layout.visible = name not in (view.x.name, view.y.name)
             row.box.value = values[name]
-            # A slider that is being dragged is left alone, or a late echo of its own value would pull it back.
-            is_valid = row.slider.value in range(SLIDER_STEPS + 1)
-            if not is_valid or self._slider_value(name, row.slider.value) != values[name]:
-                row.slider.value = _position(values[name], row.span)
+            row.slider.place(_position(values[name], row.span))
 
     def _listen(self, widget: Any, attribute: str, changed: Callable[[View, Any], View]) -> None:
         def on_change(attr: str, old: object, new: object) -> None:
@@ -156,24 +156,30 @@ class Controls:
         return _AxisWidgets(select, ends[0], ends[1], is_log)
 
     def _add_slider(self, name: str) -> None:
-        title = self._title(name)
-        box = NumericInput(title=title[:LARGEST_BOX_TITLE], mode="float", width=BOX_WIDTH, name=f"value of {name}")
-        slider = Slider(start=0, end=SLIDER_STEPS, value=0, show_value=False, tooltips=False, name=f"slider of {name}")
-        slider.update(sizing_mode="stretch_width", margin=(0, 12, 8, 8))
+        span = span_of(self._model, name, self._ranges)
+        title = self._title(name)[:LARGEST_BOX_TITLE]
+        box = NumericInput(title=title, mode="float", width=BOX_WIDTH, name=f"value of {name}")
+        self._listen(box, "value", functools.partial(self._with_value, name))
+
+        def on_move(step: float) -> None:
+            self._change(lambda view: self._with_step(name, view, step))
+
+        slider = PacedSlider(name, SLIDER_STEPS, _position(self._first_values[name], span), on_move)
+        slider.widget.update(sizing_mode="stretch_width", margin=(0, 12, 8, 8))
         description = elements.block("description", margin=(8, 5, 0, 5))
         description.text = elements.element("span", self._model.descriptions.get(name, "\N{NO-BREAK SPACE}"), "hint")
-        self._listen(box, "value", functools.partial(self._with_value, name))
-        self._listen(slider, "value", lambda view, step: self._with_value(name, view, self._slider_value(name, step)))
-        layout = elements.beside(box, elements.stack(description, slider, align="end"), css_classes=["quantity"])
-        self._rows[name] = _SliderRow(layout, box, slider, span_of(self._model, name, self._ranges))
+        layout = elements.beside(box, elements.stack(description, slider.widget, align="end"), css_classes=["quantity"])
+        self._rows[name] = _SliderRow(layout, box, slider, span)
         self._sliders.children = [row.layout for row in self._rows.values()]
 
-    def _slider_value(self, name: str, step: float) -> float:
-        """Return the value at a step of a slider. The steps are evenly spaced on the scale of its range."""
+    def _with_step(self, name: str, view: View, step: float) -> View:
+        """Take the value at a step of a slider. The steps are evenly spaced on the scale of its range."""
         if not 0 <= step <= SLIDER_STEPS:
             raise InputValueError(f"The slider of {name!r} has steps from 0 to {SLIDER_STEPS}, not {step}.")
         span = self._rows[name].span
-        return rounded_within(float(span.values(SLIDER_STEPS + 1)[round(step)]), span)
+        if step == _position(dict(view.moved).get(name, self._defaults[name]), span):
+            return view  # the handle has only followed a value that was typed
+        return self._with_value(name, view, rounded_within(float(span.values(SLIDER_STEPS + 1)[round(step)]), span))
 
     def _with_value(self, name: str, view: View, value: object) -> View:
         return view._replace(moved=tuple((dict(view.moved) | {name: checked_value(name, value)}).items()))

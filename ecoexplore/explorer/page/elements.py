@@ -5,7 +5,8 @@ import html
 from collections.abc import Iterable
 from typing import Any
 
-from bokeh.models import Column, Div, Row
+from bokeh.models import Column, Row
+from bokeh.models.widgets import Div
 
 from ecoexplore.explorer.cell_details import CellDetails
 from ecoexplore.explorer.map_image import ColourBar
@@ -19,15 +20,16 @@ TEMPLATE = """
 """
 STYLE = """
 .bk-clearfix { display: block !important; width: 100%; overflow-wrap: anywhere; }
-h1 { font-size: 18px; margin: 0; }
+h1 { font-size: 18px; margin: 3px 0; }
+h1, .busy, .ready { white-space: nowrap; overflow: hidden; text-overflow: ellipsis; }
 h2 { font-size: 14px; margin: 4px 0; }
 p, ul { margin: 4px 0; }
 ul { padding-left: 18px; }
 img { display: block; max-width: 100%; max-height: 340px; margin: 4px auto; }
-pre { background: #f4f4f4; padding: 8px; overflow-x: auto; user-select: all; }
-.busy, .ready { padding: 3px 10px; border-radius: 4px; }
+pre { background: #f4f4f4; padding: 8px; white-space: pre-wrap; user-select: all; }
+.busy, .ready { margin: 2px 0; padding: 4px 10px; border-radius: 4px; }
 .busy { background: #fff0c2; }
-.ready { color: #555; }
+.ready { background: #f4f4f4; color: #555; }
 .problem { background: #fde8e6; border-left: 4px solid #b3261e; padding: 6px 10px; white-space: pre-wrap; }
 .hint { color: #555; }
 .entry { display: inline-flex; align-items: center; gap: 6px; margin: 2px 14px 2px 0; }
@@ -38,6 +40,7 @@ pre { background: #f4f4f4; padding: 8px; overflow-x: auto; user-select: all; }
 # The columns wrap onto further rows where the window is narrow. Each has a share of any spare width, and a least one.
 COLUMN_FLEX = {"controls": "1 1 380px", "map": "4 1 420px", "cell": "2 1 340px"}
 NARROW_WINDOW = 840  # pixels; the controls no longer fit beside the map, so they go below it
+HEADER_STYLE = ":host { flex: 1 1 300px !important; min-width: 0; }"
 
 
 def column_style(name: str) -> str:

@@ -3,7 +3,8 @@
 import base64
 from collections.abc import Callable
 
-from bokeh.models import Button, ColumnDataSource, CustomJS, Select
+from bokeh.models import ColumnDataSource, CustomJS
+from bokeh.models.widgets import Button, Select
 
 from ecoexplore.explorer.page import elements
 from ecoexplore.explorer.saved_figure import FILE_FORMATS, FILE_STEM

@@ -36,7 +36,7 @@ def _empty(columns: tuple[str, ...]) -> dict[str, Any]:
 
 def _axis_label(model: Model, name: str) -> PlainText:
     description = "initial value" if name in model.states else model.descriptions.get(name)
-    return PlainText(f"{description}, {name}" if description and description != name else name)
+    return PlainText(text=f"{description}, {name}" if description and description != name else name)
 
 
 class MapPanel:
@@ -46,7 +46,7 @@ class MapPanel:
         self._on_zoom = on_zoom
         self._on_click = on_click
         self._image = ColumnDataSource(_empty(IMAGE_COLUMNS), name="image")
-        self._lines = ColumnDataSource(_empty(LINE_COLUMNS), name="curves")
+        self._lines = ColumnDataSource(_empty(LINE_COLUMNS), name="lines")
         self._points = ColumnDataSource(_empty(POINT_COLUMNS))
         self._mark = ColumnDataSource(_empty(("x", "y")))
         self._frame = elements.stack()
@@ -63,10 +63,10 @@ class MapPanel:
             css_classes=["map"],
             height=HEIGHT,
             sizing_mode="stretch_width",
-            x_range=Range1d(x.span.low, x.span.high),
-            y_range=Range1d(y.span.low, y.span.high),
-            x_axis_type=x.span.scale,
-            y_axis_type=y.span.scale,
+            x_range=Range1d(start=x.span.low, end=x.span.high),
+            y_range=Range1d(start=y.span.low, end=y.span.high),
+            x_axis_type="log" if x.span.scale == "log" else "linear",
+            y_axis_type="log" if y.span.scale == "log" else "linear",
             tools="box_zoom,pan,wheel_zoom,zoom_out,reset",
             active_drag="box_zoom",
             toolbar_location="above",
@@ -86,7 +86,7 @@ class MapPanel:
             plot.scatter("x", "y", size=13, fill_color=None, line_color=colour, line_width=width, source=self._mark)
         words = CustomJSHover(args={"source": self._image}, code=CELL_WORDS)
         tooltips = [("cell", "@value{words}"), ("at", "$x{%.4g}, $y{%.4g}")]
-        formatters = {"@value": words, "$x": "printf", "$y": "printf"}
+        formatters: dict[str, Any] = {"@value": words, "$x": "printf", "$y": "printf"}
         plot.add_tools(HoverTool(renderers=[cells], tooltips=tooltips, formatters=formatters, visible=False))
         plot.on_event(RangesUpdate, lambda event: self._on_zoom((event.x0, event.x1), (event.y0, event.y1)))
         plot.on_event(Tap, lambda event: self._on_click(event.x, event.y))

@@ -77,7 +77,7 @@ class Session:
         self._of_map = elements.stack()
         self._of_parameters = elements.stack()
         self._show_model()
-        document.template = elements.TEMPLATE
+        document.template = elements.TEMPLATE  # type: ignore[assignment]  # its setter takes text too
         document.add_root(self._layout())
         document.add_periodic_callback(self._refresh, REFRESH_MILLISECONDS)
         document.on_session_destroyed(end)
@@ -95,7 +95,8 @@ class Session:
         ]
         # The status stays in sight however far the page is scrolled.
         sticky = {"position": "sticky", "top": "0", "z-index": "100", "background": "white"}
-        header = elements.stack(elements.beside(self._heading, self._status), self._problems, styles=sticky)
+        top = [elements.stack(part, stylesheets=[elements.HEADER_STYLE]) for part in (self._heading, self._status)]
+        header = elements.stack(elements.beside(*top, styles={"flex-wrap": "wrap"}), self._problems, styles=sticky)
         return elements.stack(header, elements.beside(*body, styles={"flex-wrap": "wrap", "column-gap": "12px"}))
 
     def _show_model(self) -> None:
@@ -111,8 +112,8 @@ class Session:
 
     def _new_figure(self) -> None:
         self._map.set_axes(self._loaded.model, self._view.x, self._view.y)
-        self._shown.pop("map", None)
-        self._shown.pop("curves", None)
+        for part in ("plane", "map", "curves"):
+            self._shown.pop(part, None)
 
     def _request(self) -> None:
         self._worker.request(steps.steps_for(self._loaded, self._view, self._options, self._worker, self._order))
@@ -120,15 +121,19 @@ class Session:
     def _change(self, changed: Callable[[View], View], *, is_zoom: bool = False) -> None:
         """Go on to the view that `changed` makes of the present one, or else say why not and put the controls back."""
         before = self._view
+        is_refused = False
         try:
             self._view = changed(before)
-            self._refusal = ""
+            if self._view != before:
+                self._refusal = ""
         except InputError as error:
             self._refusal = f"That was refused. {error}"
+            is_refused = True
         self._controls.show(self._view)
         has_moved = (self._view.x, self._view.y) != (before.x, before.y)
         # A zoom has moved the figure's axes already, and needs undoing only if it was refused.
-        if self._refusal if is_zoom else has_moved:
+        needs_figure = is_refused if is_zoom else has_moved
+        if needs_figure:
             self._new_figure()
         self._request()
         self._refresh()
@@ -162,7 +167,9 @@ class Session:
 
     def _order_figure(self) -> None:
         self._order = steps.FigureOrder(next(self._order_numbers), self._exports.file_format)
-        self._change(lambda view: view)
+        self._refusal = ""
+        self._request()
+        self._refresh()
 
     def _is_new(self, part: str, *content: Hashable) -> bool:
         """Return whether a part of the page shows anything other than that content, and note that it now will."""
