@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from ecoexplore.engine.process import deadline
 from ecoexplore.execution.progress import open_ended, progress_bar
 from ecoexplore.reports import page
@@ -36,7 +38,8 @@ def written_sections(
     """
     titles = list(sections)
     finished: dict[str, list[Block]] = {}
-    with study.working_ahead():
+    # Threads of BLAS spin while they wait for each other, which makes continuation slow when the cores are busy.
+    with threadpool_limits(1, "blas"), study.working_ahead():
         for number, title in enumerate(titles, 1):
             with deadline.lifted() if number == len(titles) else contextlib.nullcontext():
                 finished[title] = _section(sections[title](study), f"{number}/{len(titles)} {title}", progress)

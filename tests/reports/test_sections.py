@@ -106,6 +106,15 @@ def test_a_report_on_a_map_fails_nowhere(tmp_path):
     assert "The period of the attractor" in text
 
 
+def test_a_report_on_a_forced_model_fails_nowhere(tmp_path):
+    equation = "n' = n*(r*(1 + sin(2*pi*t)/2) - n)"
+    model = eco.from_equations(equation, parameters={"r": 1}, initial={"n": 0.5}, period=1)
+    text = eco.report(model, {"r": [0.5, 2]}, starts=2, until=5, output=tmp_path / "r.html").read_text()
+    assert not failures(text)
+    assert "The equilibria: not applicable." in text
+    assert "the run tends to a cycle of period 1." in text
+
+
 def test_a_model_with_delays_gets_a_coarser_map(tmp_path):
     model = eco.from_equations("n' = r*n*(1 - n(t - 1))", parameters={"r": 0.2}, initial={"n": 0.5})
     options = {"starts": 1, "until": 50, "sections": ["transient", "map"]}

@@ -1,11 +1,28 @@
 """The command `report`."""
 
+import contextlib
+import gc
+from collections.abc import Iterator
 from typing import Annotated
 
 import typer
 
 import ecoexplore as eco
 from ecoexplore.cli import inputs, options
+
+# Python looks for garbage after this many new objects. A report makes millions, and at the default of about a thousand
+# it would spend a twentieth of its time on that.
+COLLECTION_THRESHOLD = 100_000
+
+
+@contextlib.contextmanager
+def _collecting_garbage_rarely() -> Iterator[None]:
+    thresholds = gc.get_threshold()
+    gc.set_threshold(COLLECTION_THRESHOLD)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def report(
@@ -87,7 +104,8 @@ def report(
         seed=seed,
         time_limit=time_limit,
     )
-    eco.report(model, grid, output=output, parameters=parameters or None, files=files, progress=True, **settings)
+    with _collecting_garbage_rarely():
+        eco.report(model, grid, output=output, parameters=parameters or None, files=files, progress=True, **settings)
     print(f"Wrote {output}" if files is None else f"Wrote {output} and the figures and tables in {files}")
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import ecoexplore as eco
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.model.definition import Model
-from ecoexplore.reports.elements import Block, Heading, KeyResult, Paragraph, Part, Table
+from ecoexplore.model.interface import equations_of
+from ecoexplore.reports.elements import Block, Heading, KeyResult, NotApplicableError, Paragraph, Part, Table
 from ecoexplore.reports.marked_names import marked, with_marked_names
 from ecoexplore.reports.phrases import counted, formatted
 from ecoexplore.reports.study import Study
@@ -44,6 +45,9 @@ def _eigenvalue_list(model: Model, eigenvalues: np.ndarray) -> str:
 
 
 def _equilibria(study: Study) -> Iterator[Block]:
+    study.require("equilibria")
+    if equations_of(study.model).time_dependent:
+        raise NotApplicableError("A model that depends on time has no equilibria.")
     found = study.call(eco.equilibria, study.model)
     rows = []
     for index in np.flatnonzero(np.isfinite(found["location"].values).all(axis=1)):
