@@ -11,7 +11,7 @@ from ecoexplore.attractors.labels import Kind
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_vector
 from ecoexplore.reports.study import Study
-from ecoexplore.sweeps.multistability.attractor_samples import has_event_at_start, is_aperiodic
+from ecoexplore.sweeps.multistability.attractor_samples import has_event_at_start
 
 # Initial conditions.
 BOX_MARGIN = 0.25  # the box that they come from exceeds the attractors' range by this fraction
@@ -175,11 +175,11 @@ def example_runs(study: Study, model: Model, attractors: xr.Dataset) -> tuple[xr
 def _basin_grid_count(model: Model, attractors: xr.Dataset) -> int:
     """Return the number of values along each axis of a picture of basins, from the steps that labelled the attractors.
 
-    A run towards a torus or chaos does not count, since it is stopped near the attractor long before it has a label.
+    A chaotic run does not count, since it is stopped near the attractor long before it has a label.
     """
     if model.delays:  # Such a run is never stopped, and each of its steps is costly.
         return FEWEST_BASIN_VALUES
-    steps = np.where(is_aperiodic(attractors["kind"].values), 0, attractors["steps"].values)
+    steps = np.where(attractors["kind"].values == Kind.chaos, 0, attractors["steps"].values)
     affordable = np.sqrt(BASIN_STEPS / max(steps.mean(), 1))
     return int(np.clip(affordable, FEWEST_BASIN_VALUES, BASIN_GRID_COUNT))
 

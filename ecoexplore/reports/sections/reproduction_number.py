@@ -60,7 +60,8 @@ def _value(study: Study) -> Iterator[Block]:
 def _formula(study: Study) -> Iterator[Block]:
     derivation = study.call(eco.r0_formula, study.model, study.infected, time_limit=study.algebra_time)
     names = {*study.names(), "R0"}
-    for line in derivation.lines():
+    yield Heading("Formula")
+    for line in derivation.lines()[1:]:  # The first line is a heading like the section's own.
         words = with_marked_names(line.words, names)
         yield Heading(words) if line.heading else Paragraph(words, line.latex)
 
