@@ -33,6 +33,7 @@ nav:
   - index.md
   - Start:
       - tutorial.md
+      - explorer.md
       - gallery.md
       - figures.md
       - comparison.md

@@ -92,7 +92,7 @@ def frame_html(explorer: Explorer) -> str:
 
 def serve_until_interrupted(explorer: Explorer, *, browser: bool) -> None:
     """Print the page's address, perhaps open it in a browser, and return after Ctrl-C has closed the explorer."""
-    with explorer, tempfile.TemporaryDirectory(prefix="ecoexplore-") as folder, contextlib.suppress(KeyboardInterrupt):
+    with explorer, contextlib.suppress(KeyboardInterrupt), tempfile.TemporaryDirectory(prefix="ecoexplore-") as folder:
         print(f"The explorer is at {explorer.url}\nPress Ctrl-C to stop it.", flush=True)
         if browser:
             # A browser that runs in the terminal would not return until it is closed.

@@ -6,6 +6,7 @@ import re
 import socket
 import stat
 import sys
+import threading
 import types
 import webbrowser
 from pathlib import Path
@@ -17,7 +18,7 @@ from explorer_page import HARVEST
 
 import ecoexplore as eco
 from ecoexplore.cli import main
-from ecoexplore.engine.process.interrupts import interrupt_main_thread
+from ecoexplore.explorer import running
 
 pytest.importorskip("bokeh")
 
@@ -132,14 +133,20 @@ def test_a_wrong_argument_is_refused_at_once(arguments, message):
 
 def test_the_browser_is_given_a_private_file_and_never_the_token(monkeypatch, capsys, tmp_path):
     seen = {}
+    opened = threading.Event()
 
     def browse(uri):
         try:
             path = Path(url2pathname(urlsplit(uri).path))
             seen.update(uri=uri, path=path, text=path.read_text(), mode=stat.S_IMODE(path.parent.stat().st_mode))
         finally:
-            interrupt_main_thread()
+            opened.set()
 
+    def press_ctrl_c(seconds):
+        opened.wait(600)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(running, "time", types.SimpleNamespace(sleep=press_ctrl_c))
     monkeypatch.setattr(webbrowser, "open", browse)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     (tmp_path / "harvest.toml").write_text(HARVEST)

@@ -88,7 +88,7 @@ class Controls:
         self._resolution.update(sizing_mode=None, width=BOX_WIDTH)
 
         self._rows: dict[str, _SliderRow] = {}
-        self._sliders = elements.stack()
+        self._sliders = elements.stack(stylesheets=[elements.SLIDERS_STYLE])
         self._adder = self._select("add-slider", "Add a slider", [], self._with_slider)
         parameters = [name for name in dict.fromkeys([*model.ranges, *self._defaults]) if name not in model.states]
         for name in dict.fromkeys([*ranges, *dict(view.moved), *parameters[:FIRST_SLIDERS]]):

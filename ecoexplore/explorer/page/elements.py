@@ -40,6 +40,8 @@ pre { background: #f4f4f4; padding: 8px; white-space: pre-wrap; user-select: all
 # The columns wrap onto further rows where the window is narrow. Each has a share of any spare width, and a least one.
 COLUMN_FLEX = {"controls": "1 1 380px", "map": "4 1 420px", "cell": "2 1 340px"}
 NARROW_WINDOW = 840  # pixels; the controls no longer fit beside the map, so they go below it
+# Many sliders scroll by themselves, so that the map stays in sight. The other controls are about 380 pixels high.
+SLIDERS_STYLE = ":host { max-height: max(220px, 100vh - 380px) !important; overflow: hidden auto; }"
 HEADER_STYLE = ":host { flex: 1 1 300px !important; min-width: 0; }"
 
 

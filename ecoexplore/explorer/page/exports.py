@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable
+from typing import Any
 
 from bokeh.models import ColumnDataSource, CustomJS
 from bokeh.models.widgets import Button, Select
@@ -27,7 +28,7 @@ class Exports:
         self.wants_script = False
         self._file = ColumnDataSource({"name": [], "content": [], "number": []})
         self._file.js_on_change("data", CustomJS(code=DOWNLOAD))
-        options = [(suffix, suffix.upper()) for suffix in FILE_FORMATS]
+        options: list[Any] = [(suffix, suffix.upper()) for suffix in FILE_FORMATS]
         self._format = Select(options=options, value=FILE_FORMATS[0], css_classes=["format"])
         self._format.on_change("value", lambda attr, old, new: on_change())
         # A model reaches the page only if something there refers to it, so the button holds the file's source.

@@ -21,7 +21,7 @@ from ecoexplore.plot.layers.special_points import OF_UNSTABLE_STATE, symbol_of
 HEIGHT = 470  # pixels; with its legend, the map then fits a laptop's screen
 PIXELS_PER_POINT = 2.0  # the strokes are meant for a panel in print, which is about half as wide as this one
 IMAGE_COLUMNS = ("image", "value", "words", "x", "y", "dw", "dh")
-LINE_COLUMNS = ("xs", "ys", "width", "halo", "dashes")
+LINE_COLUMNS = ("xs", "ys", "width", "halo", "halo_alpha", "dashes")
 POINT_COLUMNS = ("x", "y", "text")
 # This gives the words for the cell under the pointer. The tooltip shows them as text.
 CELL_WORDS = """
@@ -78,7 +78,7 @@ class MapPanel:
         plot.yaxis.axis_label = _axis_label(model, y.name)
         plot.axis.axis_label_text_font_style = "normal"
         cells = plot.image_rgba(image="image", x="x", y="y", dw="dw", dh="dh", source=self._image)
-        plot.multi_line("xs", "ys", line_width="halo", line_color="white", source=self._lines)
+        plot.multi_line("xs", "ys", line_width="halo", line_alpha="halo_alpha", color="white", source=self._lines)
         plot.multi_line("xs", "ys", line_width="width", line_dash="dashes", line_color="black", source=self._lines)
         plot.scatter("x", "y", size=9, fill_color="black", line_color="white", source=self._points)
         plot.text("x", "y", "text", x_offset=6, y_offset=-4, text_font_size="12px", source=self._points)
@@ -114,13 +114,13 @@ class MapPanel:
         for name, stroke, vertices, bold, faint in stretches_of(curves) if curves else ():
             dashes = [math.ceil(PIXELS_PER_POINT * length) for length in stroke.dashes]
             entries[name] = elements.line_entry(name, PIXELS_PER_POINT * stroke.width, dashes)
-            for selected, width, halo in ((bold, stroke.width, stroke.width + HALO), (faint, FAINT_WIDTH, 0.0)):
+            for selected, width, halo_alpha in ((bold, stroke.width, 1.0), (faint, FAINT_WIDTH, 0.0)):
                 if selected.any():
                     xs, ys = np.ascontiguousarray(selected_segments(vertices, selected).T)
-                    row = (xs, ys, PIXELS_PER_POINT * width, PIXELS_PER_POINT * halo, dashes)
+                    row = (xs, ys, PIXELS_PER_POINT * width, PIXELS_PER_POINT * (width + HALO), halo_alpha, dashes)
                     for column, value in zip(LINE_COLUMNS, row):
                         lines[column].append(value)
-        if 0.0 in lines["halo"]:
+        if 0.0 in lines["halo_alpha"]:
             entries[OF_UNSTABLE_STATE] = elements.line_entry(OF_UNSTABLE_STATE, PIXELS_PER_POINT * FAINT_WIDTH, ())
         if curves is not None:
             symbols = [symbol_of(word) for word in curves.point_types]

@@ -84,7 +84,7 @@ class Session:
         self._refresh()
 
     def _layout(self) -> Any:
-        columns = {
+        columns: dict[str, list[Any]] = {
             "controls": [self._of_map, self._of_parameters],
             "map": [self._map.layout, self._exports.layout],
             "cell": [self._cell],
