@@ -92,7 +92,7 @@ def test_a_report_that_is_stopped_leaves_its_finished_sections_and_says_what_it_
     monkeypatch.setattr("ecoexplore.reports.sections.equilibria.prepared_derivation", lambda _: endless)
     monkeypatch.setitem(report.SECTIONS, "map", ("The regime map", interrupt))
     with pytest.raises(KeyboardInterrupt):
-        eco.report(MODEL, sections=["map", "equilibria"], output=tmp_path / "report.html")
+        eco.report(MODEL, {"K": [1, 3]}, sections=["map", "equilibria"], output=tmp_path / "report.html")
     (path,) = tmp_path.iterdir()
     text = path.read_text()
     assert "The system is permanent" in text
