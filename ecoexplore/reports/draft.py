@@ -41,10 +41,12 @@ def written_sections(
     # Threads of BLAS spin while they wait for each other, which makes continuation slow when the cores are busy.
     with threadpool_limits(1, "blas"), study.working_ahead():
         for number, title in enumerate(titles, 1):
-            with deadline.lifted() if number == len(titles) else contextlib.nullcontext():
+            is_last = number == len(titles)
+            with deadline.lifted() if is_last else contextlib.nullcontext():
                 finished[title] = _section(sections[title](study), f"{number}/{len(titles)} {title}", progress)
             _fill_in(finished, lambda pending: pending.is_ready())
-            numbered = _write(study, finished, titles[number:], target)
+            if is_last or not deadline.has_passed():  # After the deadline, the sections that are left take no time.
+                numbered = _write(study, finished, titles[number:], target)
         while waiting := [block for blocks in finished.values() for block in blocks if isinstance(block, Pending)]:
             with progress_bar(progress, 1, waiting[0].what) as advance:
                 _fill_in(finished, lambda pending: pending is waiting[0])
