@@ -11,7 +11,6 @@ import argparse
 import os
 import shutil
 import statistics
-import time
 
 import psutil
 from playwright.sync_api import Page, sync_playwright
@@ -72,11 +71,9 @@ def measure(page: Page, name: str, seconds: float) -> None:
         rate = page.evaluate(DRAG, [name, seconds / SPELLS]) * SPELLS / seconds
         memory = process.memory_info().rss / 2**20
         row(f"{spell * seconds / SPELLS:.0f}", f"{rate:.1f}", f"{memory:.0f}", process.num_threads())
-    began = time.perf_counter()
     delay = page.evaluate(FOLLOW, [name, STEPS[-1]])
-    wait_until_ready(page)
-    heading("One move before the drag, s", "The same move after it, s", "Until its finest map, s")
-    row(f"{delays[-1]:.2f}", f"{delay:.2f}", f"{time.perf_counter() - began:.2f}")
+    heading("One move before the drag, s", "The same move after it, s")
+    row(f"{delays[-1]:.2f}", f"{delay:.2f}")
 
 
 def main() -> None:
