@@ -75,3 +75,11 @@ def test_bisection_searches_no_value_twice_with_the_same_effort(monkeypatch):
     ds = eco.intervals(LORENZ, "r", (20, 26), diagram=diagram, starts=2, effort=0.2)
     assert "bisection" in ds.high_type
     assert len(set(searched)) == len(searched)
+
+
+@pytest.mark.exhaustive
+def test_chaos_that_just_outlasts_a_bifurcation_is_followed_beyond_it():
+    """The prey alone is stable up to c = 0.132846, and most runs at c = 0.1315 are chaotic even so."""
+    table = eco.intervals(eco.load_model("sahi2024"), "c", (0.05, 6))
+    words = table["words"].values[np.searchsorted(table["high"].values, 0.1315)]
+    assert words == "equilibrium: x | chaos: x, y, z"

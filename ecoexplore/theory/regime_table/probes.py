@@ -174,12 +174,20 @@ class Survey:
         """Return the probe at each value, from short runs and then, where those are undecided, from full ones."""
         probes = self._probed_once(values, FIRST_EFFORT)
         # Away from every bifurcation, a run that is still undecided is likely to be chaotic.
-        undecided = [not probe.decided for probe in probes.values()]
-        again = values[self._are_clear(values, self.cut_values, CLEARANCE / 2) & undecided]
-        if len(again):
-            for value, probe in self._probed_once(again, 1.0).items():
-                probes[value] = probe._replace(others=probe.others | probes[value].others)
+        undecided = np.array([not probe.decided for probe in probes.values()])
+        is_clear = self._are_clear(values, self.cut_values, CLEARANCE / 2)
+        self._probe_in_full(probes, values[undecided & is_clear])
+        # So is one near a bifurcation, if its neighbour has an attractor that it lacks.
+        others = [frozenset[Outcome](), *(probe.others for probe in probes.values()), frozenset[Outcome]()]
+        lacks = [bool((below | above) - own) for below, own, above in zip(others, others[1:], others[2:])]
+        self._probe_in_full(probes, values[undecided & ~is_clear & lacks])
         return probes
+
+    def _probe_in_full(self, probes: dict[float, Probe], values: np.ndarray) -> None:
+        """Add to the probes at those values what runs with the full effort find."""
+        if len(values):
+            for value, probe in self._probed_once(values, 1.0).items():
+                probes[value] = probe._replace(others=probe.others | probes[value].others)
 
     def _probed_once(self, values: np.ndarray, effort_fraction: float) -> dict[float, Probe]:
         probes = {}
