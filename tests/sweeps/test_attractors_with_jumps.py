@@ -159,3 +159,9 @@ def test_explain_gives_the_time_at_which_a_ball_comes_to_rest():
 def test_every_failure_of_a_labelled_run_has_advice():
     handled_apart = {eco.Status.not_run, eco.Status.ok, eco.Status.out_of_budget, eco.Status.overflow}
     assert set(ADVICE) == set(eco.Status) - handled_apart
+
+
+def test_rounding_error_makes_no_second_fixed_point_at_an_invasion_threshold():
+    """At a K = 1 the parasitoid dies out algebraically, until its change in a step is lost in rounding."""
+    model = eco.load_model("host_parasitoid").with_parameters(a=1)
+    assert (eco.sweep(model, {"r": np.linspace(0.2, 1.8, 35)}, starts=8).n_attractors == 1).all()

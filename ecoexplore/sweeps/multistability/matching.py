@@ -23,6 +23,9 @@ from ecoexplore.sweeps.multistability.cells import Cells
 POINT_TOLERANCE = 1e-5
 # In the real domain a state may rest at zero, and there they agree to this fraction of its scale.
 ZERO_TOLERANCE = 0.1 * POINT_TOLERANCE
+# A map whose exponent is closer to 0 than this is at a threshold, where rounding error alone can hold a rare state at
+# some tiny size. Its fixed points there also agree to ZERO_TOLERANCE, whichever states seem to survive.
+AT_THRESHOLD = 1e-9
 # Cycles agree to this fraction of their range, or to a multiple of a looser `rtol`, up to the limit.
 CYCLE_TOLERANCE = 2e-3
 RTOL_FACTOR = 100
@@ -143,9 +146,9 @@ def _match_and_correct(
     in_family = is_family(a)[i]
     same = (kind == b.kind[j]) | (is_aperiodic(kind) & is_aperiodic(b.kind[j]))
     was_marked_neutral = (b.neutral & b.attracting)[j]
-    same &= (in_family == is_family(b)[j]) | was_marked_neutral
-    same &= survivors_agree(a, i, b, j, cells.accumulating)
-    needs_test = same & ~in_family & (kind != Kind.unbounded) & (kind != Kind.heteroclinic)
+    is_alike = ((in_family == is_family(b)[j]) | was_marked_neutral) & survivors_agree(a, i, b, j, cells.accumulating)
+    same &= is_alike | _are_at_threshold(cells, a, i, b, j)
+    needs_test = same & ~(in_family & is_alike) & (kind != Kind.unbounded) & (kind != Kind.heteroclinic)
     if cells.totals.shape[1]:
         at = np.flatnonzero(needs_test)
         on_other_level = at[cells.differ_in_totals(runs.cell[i[at]], a.location[i[at]], b.location[j[at]])]
@@ -168,6 +171,12 @@ def _match_and_correct(
     return same
 
 
+def _are_at_threshold(cells: Cells, a: Labels, i: np.ndarray, b: Labels, j: np.ndarray) -> np.ndarray:
+    """Return whether a[i] and b[j] are both fixed points of a map, with a multiplier of 1 to within rounding error."""
+    is_flat = np.maximum(np.abs(a.lyapunov[i]), np.abs(b.lyapunov[j])) < AT_THRESHOLD
+    return is_flat & (a.kind[i] == Kind.equilibrium) & cells.equations.discrete
+
+
 def _absolute_tolerance(cells: Cells) -> np.ndarray | float:
     """Return what counts as zero. In a positive domain even the smallest survivor is known to many digits."""
     return 0.0 if cells.equations.positive else ZERO_TOLERANCE * cells.scale
@@ -184,6 +193,8 @@ def _same_location(
     a = runs.labels.location[i]
     b = known.labels.location[j]
     is_close = np.abs(a - b) <= POINT_TOLERANCE * np.abs(b) + _absolute_tolerance(cells)
+    is_at_threshold = _are_at_threshold(cells, runs.labels, i, known.labels, j)
+    is_close |= is_at_threshold[:, None] & (np.abs(a - b) <= ZERO_TOLERANCE * cells.scale)
     return (is_close | cells.accumulating).all(axis=1)
 
 
