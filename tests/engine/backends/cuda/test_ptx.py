@@ -10,10 +10,13 @@ import pytest
 from stepping_kernels import assembled, ptx_of, ptxas, specs_of
 
 import ecoexplore as eco
+from ecoexplore.delays.discretisation import discretised
 from ecoexplore.engine.backends.cuda.divisions import with_shared_reciprocals
 from ecoexplore.engine.backends.cuda.driver import has_bindings
 from ecoexplore.engine.backends.llvm import emitting, linking, programs
 from ecoexplore.engine.backends.scalar.unrolling import LIBRARY
+from ecoexplore.model.interface import equations_of
+from ecoexplore.theory.delayed.discretised_model import discretised_model
 
 ARCHITECTURES = ("sm_89", "sm_90")
 pytestmark = pytest.mark.skipif(not linking.available(), reason="this platform cannot link machine code")
@@ -22,15 +25,24 @@ needs_ptxas = pytest.mark.skipif(not (ptxas() and has_bindings()), reason="needs
 
 @needs_ptxas
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", eco.catalog.names())
+@pytest.mark.parametrize("name", [name for name in eco.catalog.names() if name != "mackey_glass"])
 def test_every_kernel_of_a_catalog_model_assembles(name):
     model = eco.load_model(name).without_noise()  # Only XLA steps noise.
-    if model.delays:
-        pytest.skip("the kernels of a model with delays are those of its discretisations, not of its own equations")
     for spec in specs_of(model).values():
         ptx = ptx_of(model, spec)
         for architecture in ARCHITECTURES:
             assert assembled(ptx, architecture)[0] <= 255
+
+
+@needs_ptxas
+@pytest.mark.exhaustive
+def test_the_explicit_kernels_that_label_a_model_with_delays_assemble():
+    """They are those of its discretisations. The implicit ones take minutes to assemble, or are too large to unroll."""
+    delayed = eco.load_model("mackey_glass")
+    model = discretised_model(delayed, discretised(equations_of(delayed), 4), 1.0, with_integral=False)
+    for spec in specs_of(model, ["at times", "section", "extrema", "tangents"]).values():
+        if not spec.stiff:
+            assert assembled(ptx_of(model, spec), ARCHITECTURES[-1])[0] <= 255
 
 
 @needs_ptxas
