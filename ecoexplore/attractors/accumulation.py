@@ -26,7 +26,7 @@ APERIODIC_MEAN_ERROR = 0.02
 FOLLOWED_FRACTION = 0.2
 
 # These are the fields of `Labels` by what their second axis counts.
-_BY_STATE = ("survives", "average", "minimum", "maximum", "location", "log_location", "peaks")
+FIELDS_BY_STATE = ("survives", "average", "minimum", "maximum", "location", "log_location", "peaks")
 _BY_OBSERVABLE = ("observable_average", "observable_minimum", "observable_maximum")
 _BY_RUN = (
     *("kind", "status", "attracting", "neutral", "period", "multiplier", "lyapunov", "lyapunov_error"),
@@ -52,7 +52,7 @@ def with_accumulators(
     kept_observables = core.kept_observables
     for name in _BY_RUN:
         getattr(labels, name)[:] = getattr(core_labels, name)
-    for name in _BY_STATE:
+    for name in FIELDS_BY_STATE:
         getattr(labels, name)[:, ~core.dropped] = getattr(core_labels, name)
     for name in _BY_OBSERVABLE:
         getattr(labels, name)[:, kept_observables] = getattr(core_labels, name)[:, : kept_observables.sum()]
@@ -127,7 +127,7 @@ def reduced_labels(part: Reduction, labels: Labels) -> Labels:
     reduced = Labels.blank(len(labels), len(part.equations.states), len(part.equations.observables))
     for name in _BY_RUN:
         getattr(reduced, name)[:] = getattr(labels, name)
-    for name in _BY_STATE:
+    for name in FIELDS_BY_STATE:
         getattr(reduced, name)[:] = getattr(labels, name)[:, ~part.dropped]
     for name in _BY_OBSERVABLE:
         getattr(reduced, name)[:, : part.kept_observables.sum()] = getattr(labels, name)[:, part.kept_observables]
@@ -157,7 +157,7 @@ def fill_in_final_values(
         # Under forcing an accumulator can oscillate while the core rests, which makes the second run a cycle.
         agrees = (again.kind == labels.kind[rows]) | (again.kind == Kind.cycle)
         again = again[agrees]
-        for name in _BY_STATE:
+        for name in FIELDS_BY_STATE:
             getattr(labels, name)[np.ix_(rows[agrees], settling)] = getattr(again, name)[:, settling[~dropped]]
         measured = part.kept_observables
         for name in _BY_OBSERVABLE:

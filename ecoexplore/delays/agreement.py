@@ -9,6 +9,7 @@ import numpy as np
 from ecoexplore.attractors.labels import Kind, Labels
 from ecoexplore.engine.batch import row_all
 from ecoexplore.engine.settings import Settings
+from ecoexplore.option_values import MEASURES
 
 # Equilibria agree to this fraction of each state. Only the members of a neutral family can differ at all.
 POINT_TOLERANCE = 1e-5
@@ -44,7 +45,7 @@ def same_measures(lower: Labels, higher: Labels, positive: bool, settings: Setti
     if not positive:
         tolerance += ZERO_TOLERANCE * np.fmax.reduce(size, axis=1, keepdims=True)
     differs = lower.peaks != higher.peaks
-    for name in ("average", "minimum", "maximum"):
+    for name in MEASURES:
         differs |= np.abs(getattr(lower, name) - getattr(higher, name)) > tolerance
     if positive:
         differs |= is_cycle[:, None] & (np.abs(lower.minimum - higher.minimum) > DIP_TOLERANCE * higher.minimum)

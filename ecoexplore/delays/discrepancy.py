@@ -9,11 +9,11 @@ import numpy as np
 from ecoexplore.attractors.domain import to_coordinates
 from ecoexplore.attractors.labels import Labels
 from ecoexplore.delays.discretisation import Discretisation, discretised, following_degree
-from ecoexplore.delays.linearisation import delay_lengths
 from ecoexplore.engine.batch import row_max
 from ecoexplore.engine.observers.measure_orbit import measure_orbit
 from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.settings import Settings
+from ecoexplore.engine.vector_field import delay_lengths
 from ecoexplore.model.equations import Equations
 from ecoexplore.option_values import MEASURES
 
@@ -51,11 +51,11 @@ class TwoDegrees:
             self._path(self.lower, p, states, times), self._path(self.higher, p, higher_states, times)
         )
 
-    def gap(self, p: np.ndarray, states: np.ndarray, period: np.ndarray) -> np.ndarray:
+    def closure_error(self, p: np.ndarray, states: np.ndarray, period: np.ndarray) -> np.ndarray:
         """Return by how much the higher degree fails to repeat after the period of each cycle of the lower.
 
         The first period is left out, since the interpolated past disturbs it. A change of the period by a fraction ε
-        gives a gap of about 2ε or more, and a shift of the cycle by δ gives one of (1 - multiplier) δ.
+        gives an error of about 2ε or more, and a shift of the cycle by δ gives one of (1 - multiplier) δ.
         """
         if not len(p):
             return np.zeros(0)
@@ -67,7 +67,7 @@ class TwoDegrees:
     def error_of_measures(self, p: np.ndarray, labels: Labels) -> np.ndarray:
         """Return the largest change in a measure of each cycle of the lower degree, as a fraction of the state's range.
 
-        A sharp peak can lie between the samples of `gap`, and be wrong although the period is right.
+        A sharp peak can lie between the samples of `closure_error`, and be wrong although the period is right.
         """
         if not len(p):
             return np.zeros(0)

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecoexplore.delays.collocation import interpolation_weights, radau_points, transport_matrix
-from ecoexplore.delays.linearisation import delay_lengths
 from ecoexplore.dynamics.conservation import conserved_totals
 from ecoexplore.engine.batch import row_max
+from ecoexplore.engine.vector_field import delay_lengths
 from ecoexplore.model.delays import delay_values
 from ecoexplore.model.equations import Equations
 from ecoexplore.model.names import free_name
@@ -29,7 +29,7 @@ from ecoexplore.model.tracing.sparsity import entries_read
 # The degrees that are tried in turn. Each is compiled once, and is far more accurate than the one before.
 DEGREES = (4, 6, 9, 14, 21, 32)
 # No discretisation has more states than this, beyond which closing a cycle takes seconds.
-MAX_STATES = 200
+MAX_DISCRETISED_STATES = 200
 
 
 class Discretisation(NamedTuple):
@@ -86,7 +86,7 @@ def delayed_pairs(equations: Equations) -> np.ndarray:
 def usable_degrees(equations: Equations) -> list[int]:
     """Return the degrees whose discretisations are within the limit of size. The first two always count."""
     chains = len(delayed_pairs(equations))
-    fitting = [degree for degree in DEGREES[2:] if len(equations.states) + chains * degree <= MAX_STATES]
+    fitting = [degree for degree in DEGREES[2:] if len(equations.states) + chains * degree <= MAX_DISCRETISED_STATES]
     return [*DEGREES[:2], *fitting]
 
 

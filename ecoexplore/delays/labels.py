@@ -57,7 +57,8 @@ def label_delayed_runs(
             rows = np.flatnonzero((in_logs == logarithmic) & (start.fault == Fault.NONE))
             for ended, labels, part in RisingDegrees(equations, p, settings, start, logarithmic).results(rows):
                 result.labels[ended] = labels
-                result.parts.extend([] if part is None else [part])
+                if part is not None:
+                    result.parts.append(part)
                 report(len(ended))
     return result
 

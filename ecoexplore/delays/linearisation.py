@@ -9,7 +9,7 @@ import numpy as np
 from ecoexplore.dynamics.spectra import spectrum
 from ecoexplore.engine.backends.kernels import batched
 from ecoexplore.engine.batch import Batch, row_max
-from ecoexplore.engine.vector_field import flushed, just_inside
+from ecoexplore.engine.vector_field import delay_lengths, flushed, just_inside
 from ecoexplore.model.equations import Equations
 
 # The past is kept for at least this fraction of the fastest time scale, since a shorter interval would be stiff.
@@ -18,12 +18,6 @@ SHORTEST_INTERVAL = 0.5
 FREQUENCIES = 24
 # A gain above this counts as 1, which leaves room for a peak between two of those frequencies.
 CRITICAL_GAIN = 0.9
-
-
-def delay_lengths(equations: Equations, p: np.ndarray) -> np.ndarray:
-    """Return the delays (runs, delays) for each row of flat parameters."""
-    assert equations.delays is not None
-    return batched(equations, "delays", equations.delays)(p)
 
 
 @dataclass

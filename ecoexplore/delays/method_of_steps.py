@@ -6,7 +6,7 @@ at the breakpoints, which are the sums of delays at which the kink at the start 
 as long, unless the last terms of all its series are within the tolerance. That also finds the kinks of a history.
 
 A segment is usually no longer than any delay. Where the solution is so slow that one could be many times longer, it is
-repeated with its own last result as the missing past, until that stands still.
+repeated with its own last result as the missing past, until this fixed-point iteration converges.
 """
 
 import itertools
@@ -17,7 +17,6 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ecoexplore.delays.discretisation import delayed_pairs
-from ecoexplore.delays.linearisation import delay_lengths
 from ecoexplore.delays.segment_equations import CLOCK_CENTRE, TERMS, SegmentParameters, segment_equations
 from ecoexplore.delays.stored_past import Segments, StoredPast
 from ecoexplore.engine.batch import Batch, row_max, row_min
@@ -30,6 +29,7 @@ from ecoexplore.engine.observers.sample_block import sample_block
 from ecoexplore.engine.observers.save_at import FEWEST_STEPS, step_budget
 from ecoexplore.engine.settings import Settings
 from ecoexplore.engine.status import Fault
+from ecoexplore.engine.vector_field import delay_lengths
 from ecoexplore.model.equations import Equations
 
 # The solution is sampled at the extrema of a Chebyshev polynomial, which include both ends of the segment. The past is
@@ -56,7 +56,7 @@ WORTH_ITERATING = 8
 # Each pass must shrink the change by this factor, or the segment is too long.
 SLOWEST_CONTRACTION = 0.5
 # The next segment is twice as long after an error below this fraction of the tolerance. After a segment that was cut
-# short, the wish grows by only the second factor, so that a failed attempt at a long one is not soon repeated.
+# short, the proposed length grows by only the second factor, so that a failed long attempt is not soon repeated.
 SMALL_ERROR = 1e-3
 SLOW_GROWTH = 1.1
 # A segment is accepted with any error below this fraction of the longest delay, as it must be at a jump of the history.
@@ -84,7 +84,7 @@ class _Runs(Batch):
     peak: np.ndarray  # (runs, states): the largest size so far of a real state
     delays: np.ndarray  # (runs, pairs)
     breakpoints: np.ndarray  # (runs, breakpoints)
-    wish: np.ndarray  # the length of the next segment, unless something cuts it short
+    proposed_length: np.ndarray  # the length of the next segment, unless something cuts it short
     longest: np.ndarray  # the longest segment
     last_change: np.ndarray  # the change in the last pass over this segment, which is infinite before the first
     step: np.ndarray
@@ -151,7 +151,7 @@ class MethodOfSteps:
             peak=np.abs(self._y),
             delays=self._delays[:, self._pairs[:, 0]],
             breakpoints=self._start + product_by_row(self._delays, _multiples(self._delays.shape[1]).T),
-            wish=np.where(longest_delay > 0, longest_delay, duration),
+            proposed_length=np.where(longest_delay > 0, longest_delay, duration),
             longest=duration,
             last_change=np.full(count, np.inf),
             step=np.zeros(count),
@@ -163,9 +163,8 @@ class MethodOfSteps:
     def _attempt_segment(self, runs: _Runs, on_segment: OnSegment | None) -> None:
         """Make one pass over the next segment of each run, and then accept it, repeat it or shorten it."""
         positive = self._equations.positive
-        shortest = SHORTEST_SEGMENT * row_max(self._delays[runs.row]) + TIME_ROUNDING * np.maximum(
-            np.abs(runs.t), runs.wish
-        )
+        rounding = TIME_ROUNDING * np.maximum(np.abs(runs.t), runs.proposed_length)
+        shortest = SHORTEST_SEGMENT * row_max(self._delays[runs.row]) + rounding
         finish = _segment_ends(runs, shortest)
         length = finish - runs.t
         overlaps = runs.delays < (length - shortest)[:, None]
@@ -204,9 +203,10 @@ class MethodOfSteps:
         self.fault[runs.row[self.past.is_negative[runs.row]]] = Fault.LEFT_DOMAIN
         self.fault[runs.row[row_max(log_scale) > np.log(LARGEST)]] = Fault.OVERFLOW
         accepted &= self.fault[runs.row] == Fault.NONE
-        growth = np.where(length < runs.wish - shortest, SLOW_GROWTH, 2.0)
-        longer = np.where((error < SMALL_ERROR) | is_shortest, growth * runs.wish, runs.wish)
-        runs.wish = np.minimum(np.where(accepted, longer, np.where(repeated, runs.wish, length / 2)), runs.longest)
+        growth = np.where(length < runs.proposed_length - shortest, SLOW_GROWTH, 2.0)
+        longer = np.where((error < SMALL_ERROR) | is_shortest, growth * runs.proposed_length, runs.proposed_length)
+        after_rejection = np.where(repeated, runs.proposed_length, length / 2)
+        runs.proposed_length = np.minimum(np.where(accepted, longer, after_rejection), runs.longest)
 
         last = samples[accepted, :, -1]
         runs.t[accepted] = finish[accepted]
@@ -295,7 +295,7 @@ def _segment_ends(runs: _Runs, shortest: np.ndarray) -> np.ndarray:
     """Return the time at which each run's next segment ends. Times that are closer than `shortest` count as one."""
     is_ahead = runs.breakpoints > (runs.t + shortest)[:, None]
     stop = np.minimum(row_min(np.where(is_ahead, runs.breakpoints, np.inf)), runs.end)
-    length = np.minimum(np.maximum(runs.wish, shortest), stop - runs.t)
+    length = np.minimum(np.maximum(runs.proposed_length, shortest), stop - runs.t)
     for delay in np.sort(runs.delays, axis=1).T[::-1]:
         length = np.where(length < WORTH_ITERATING * delay, np.minimum(length, delay), length)
     finish = np.where(runs.t + length > stop - shortest, stop, runs.t + length)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecoexplore.attractors.accumulation import blank_labels
+from ecoexplore.attractors.accumulation import FIELDS_BY_STATE, blank_labels
 from ecoexplore.attractors.classifier import label_runs
 from ecoexplore.attractors.labels import Kind, Labels, Status
 from ecoexplore.delays.agreement import same_measures, same_outcome
@@ -34,8 +34,9 @@ from ecoexplore.model.equations import Equations
 # The way to the attractor is compared for this many intervals of the past, and may have this discrepancy.
 TRANSIENT_INTERVALS = 10
 TRANSIENT_DISCREPANCY = 3e-3
-# A cycle may have this gap, times its distance 1 - multiplier from a bifurcation. Its period then has five digits.
-CYCLE_GAP = 2e-5
+# A cycle may have this closure error, times its distance 1 - multiplier from a bifurcation. Its period then has five
+# digits.
+CLOSURE_TOLERANCE = 2e-5
 # Its measures may change by this fraction of their range, which is well within what tells two cycles apart.
 ERROR_OF_MEASURES = 1e-4
 # Chaos or a torus is compared for this many intervals. The first discrepancy is enough by itself. The second is enough
@@ -50,7 +51,6 @@ EXPONENT_TOLERANCE = 1e-4
 MULTIPLIER_TOLERANCE = 1e-2
 
 # These fields of `Labels` have one column for each state, or none at all.
-_BY_STATE = ("survives", "average", "minimum", "maximum", "location", "log_location", "peaks")
 _OF_ACCUMULATORS = ("accumulating", "accumulation_rate")
 
 
@@ -73,7 +73,7 @@ def own_labels(equations: Equations, labels: Labels) -> Labels:
     own = blank_labels(equations, len(labels))
     for name, values in vars(labels).items():
         target = getattr(own, name)
-        if name not in (*_BY_STATE, *_OF_ACCUMULATORS):
+        if name not in (*FIELDS_BY_STATE, *_OF_ACCUMULATORS):
             target[:] = values
         elif values.shape[1]:
             target[:] = values[:, : target.shape[1]]
@@ -100,7 +100,7 @@ class RisingDegrees:
         self._p = p
         self._settings = settings
         self._start = start
-        self._in_logs = in_logs and equations.positive
+        self._in_logs = in_logs
         self._below: DiscretisedRuns | None = None  # the runs of the last degree
 
     def results(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Labels, DiscretisedRuns | None]]:
@@ -185,7 +185,7 @@ class RisingDegrees:
         is_final[doubtful[signs > 0]] = True
         is_final[doubtful[signs < 0]] = False
 
-        # The numbers that do not stand still are not reported.
+        # A multiplier or exponent that has not converged with the degree is not reported.
         was_compared = is_final & agrees & np.isin(labels.kind, (Kind.equilibrium, Kind.cycle))
         has_moved = np.abs(labels.multiplier - before.labels.multiplier) > MULTIPLIER_TOLERANCE
         labels.multiplier[was_compared & has_moved] = np.nan
@@ -211,7 +211,8 @@ class RisingDegrees:
         passes = agrees | is_slow
 
         at = np.flatnonzero(is_cycle & may_pass_alone)
-        passes[at] = degrees.gap(p[at], location[at], labels.period[at]) <= CYCLE_GAP * (1 - labels.multiplier[at])
+        closure_error = degrees.closure_error(p[at], location[at], labels.period[at])
+        passes[at] = closure_error <= CLOSURE_TOLERANCE * (1 - labels.multiplier[at])
         at = at[passes[at]]
         passes[at] = degrees.error_of_measures(p[at], tried.labels[at]) <= ERROR_OF_MEASURES
         at = np.flatnonzero(is_aperiodic & (agrees | may_pass_alone))

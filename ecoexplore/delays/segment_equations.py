@@ -35,8 +35,8 @@ class SegmentParameters(Batch):
 
     length: np.ndarray  # (runs,)
     scale: np.ndarray  # (runs, states): y = scale × w
-    series: np.ndarray  # (runs, pairs, terms): past = series + share_of_present × y
-    share_of_present: np.ndarray  # (runs, pairs): 0 or 1
+    series: np.ndarray  # (runs, pairs, terms): past = series + weight_of_present × y
+    weight_of_present: np.ndarray  # (runs, pairs): 0 or 1
 
     def after(self, p: np.ndarray) -> np.ndarray:
         """Return the flat parameters of the segment's equations, given those of the model."""
@@ -67,11 +67,11 @@ def _segment_equations(equations: Equations) -> Equations:
 
 
 def _rates(equations: Equations, names: list[str], t: Any, states: Any, values: Any) -> jax.Array:
-    length, scale, series, share_of_present = (values[name] for name in names)
+    length, scale, series, weight_of_present = (values[name] for name in names)
     y = scale * states[:-1]
     past = _chebyshev_sum(series, states[-1] - CLOCK_CENTRE)
     entries = [
-        past[pair] + share_of_present[pair] * y[state] for pair, state in enumerate(delayed_pairs(equations)[:, 1])
+        past[pair] + weight_of_present[pair] * y[state] for pair, state in enumerate(delayed_pairs(equations)[:, 1])
     ]
     if equations.positive:  # A series may undershoot where the past is zero.
         entries = [jnp.maximum(entry, 0.0) for entry in entries]

@@ -96,6 +96,12 @@ def declared_periods(equations: Equations, p: np.ndarray) -> np.ndarray:
     return batched(equations, "periods", equations.period)(p) if equations.clocked else np.full(len(p), np.inf)
 
 
+def delay_lengths(equations: Equations, p: np.ndarray) -> np.ndarray:
+    """Return the delays (runs, delays) for each row of flat parameters."""
+    assert equations.delays is not None
+    return batched(equations, "delays", equations.delays)(p)
+
+
 def just_inside(equations: Equations, y: np.ndarray) -> np.ndarray:
     """Return the points with each zero raised to `INSIDE`, if the domain is positive."""
     return np.where(y == 0, INSIDE, y) if equations.positive else y

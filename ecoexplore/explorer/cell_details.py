@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 
 import ecoexplore as eco
 from ecoexplore.attractors.labels import Kind
-from ecoexplore.explorer.view import Values, options_for, with_values
+from ecoexplore.explorer.view import Values
 from ecoexplore.explorer.worker import error_words
 from ecoexplore.model.definition import Model
 from ecoexplore.plot.appearance.canvas import off_screen, rendered
 from ecoexplore.reports.example_runs import example_runs
-from ecoexplore.reports.study import Study
+from ecoexplore.reports.study import Study, options_for, with_values
 
 SCREEN_DPI = 150  # a figure then has about two pixels for each of the page's, as dense screens need
 

@@ -8,11 +8,12 @@ from matplotlib.axes import Axes
 
 import ecoexplore as eco
 from ecoexplore.explorer.cell_details import drawn
-from ecoexplore.explorer.view import OF_CYCLES_TOO, Axis, View, options_for, with_values
+from ecoexplore.explorer.view import OF_CYCLES_TOO, Axis, View
 from ecoexplore.explorer.watched_model import LoadedModel
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.plot.appearance.canvas import DPI
+from ecoexplore.reports.study import options_for, with_values
 
 FILE_FORMATS = ("png", "pdf", "svg")
 FILE_STEM = "map"

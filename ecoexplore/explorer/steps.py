@@ -10,10 +10,11 @@ import ecoexplore as eco
 from ecoexplore.errors import InputValueError
 from ecoexplore.explorer.cell_details import cell_details
 from ecoexplore.explorer.saved_figure import figure_file
-from ecoexplore.explorer.view import NO_CURVES, OF_CYCLES_TOO, RESOLUTIONS, Axis, Values, View, options_for, with_values
+from ecoexplore.explorer.view import NO_CURVES, OF_CYCLES_TOO, RESOLUTIONS, Axis, Values, View
 from ecoexplore.explorer.watched_model import LoadedModel
 from ecoexplore.explorer.worker import Step, Worker
 from ecoexplore.model.definition import Model
+from ecoexplore.reports.study import options_for, with_values
 
 # These are the worker's slots. A map's slot is its resolution.
 CELL = "cell"

@@ -3,10 +3,9 @@
 A *quantity* is a free parameter, an entry of an array parameter, or a state, which stands for its initial value.
 """
 
-import inspect
 import numbers
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,18 +75,6 @@ class View(NamedTuple):
 def quantities(model: Model) -> dict[str, float]:
     """Return the value of each quantity, with the parameters first."""
     return parameter_entries(model) | dict(zip(model.states, model.initial.tolist()))
-
-
-def with_values(model: Model, values: Values) -> Model:
-    """Return the model with other values of some quantities."""
-    parameters = {name: value for name, value in values if name not in model.states}
-    initial = {name: value for name, value in values if name in model.states}
-    return model.with_parameters(parameters).with_initial(initial)
-
-
-def options_for(function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return those of the explorer's options, such as `rtol`, that a public function takes."""
-    return {name: value for name, value in options.items() if name in inspect.signature(function).parameters}
 
 
 def span_of(model: Model, name: str, ranges: Mapping[str, Range]) -> Range:

@@ -151,8 +151,7 @@ class Equations:
 
         With delays, the past is taken to equal the present.
         """
-        past = [jnp.stack([y] * len(self.source.delays))] if self.delayed else []
-        return self.source.field(t, y, values, *past).astype(y.dtype)
+        return self.source.field(t, y, values, *self._constant_past(y)).astype(y.dtype)
 
     def change(self, t: Any, y: Any, values: Values) -> jax.Array:
         """Return what `rate` does, for the same arguments as `field`."""
@@ -239,9 +238,12 @@ class Equations:
         program = traced_program(lambda t, y, p: function(t, y, self._written_values(p)), shapes, what)
         return Traced.of(without_cancellation(program, [Dependence.TIME, Dependence.STATE, Dependence.NONE]))
 
+    def _constant_past(self, y: Any) -> list[jax.Array]:
+        """Return the field's argument for a past that equals the present, or no argument if there are no delays."""
+        return [jnp.stack([y] * len(self.source.delays))] if self.delayed else []
+
     def _without_delays(self, t: Any, y: Any, values: Values) -> jax.Array:
-        past = [jnp.stack([y] * len(self.source.delays))] if self.delayed else []
-        return as_written(self.source.field)(t, y, values, *past)
+        return as_written(self.source.field)(t, y, values, *self._constant_past(y))
 
     def _traced_with_past(self) -> Traced:
         field = as_written(self.source.field)

@@ -36,6 +36,19 @@ ALGEBRA_TIME = 20.0  # seconds of processor time for each of the report's deriva
 POINT_STARTS_FACTOR = 4  # a single point can afford this many times the initial conditions of a map's cell
 
 
+def with_values(model: Model, values: Overrides) -> Model:
+    """Return the model with other values of some parameters and initial values."""
+    parameters = {name: value for name, value in values if name not in model.states}
+    initial = {name: value for name, value in values if name in model.states}
+    return model.with_parameters(parameters).with_initial(initial)
+
+
+def options_for(function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of the options, such as `rtol`, that a public function takes."""
+    accepted = inspect.signature(function).parameters
+    return {name: value for name, value in options.items() if name in accepted}
+
+
 def map_count(model: Model) -> int:
     """Return the number of values along each axis of a map for which none is given."""
     return DELAYED_MAP_COUNT if model.delays else MAP_COUNT
@@ -115,8 +128,7 @@ class Study:
         """Call a public function with those of the report's options that it takes, and with no progress bar."""
         if function.__module__.startswith("ecoexplore.theory."):
             self.require(function.__name__)
-        accepted = inspect.signature(function).parameters
-        options = {key: value for key, value in (self.options | {"progress": False}).items() if key in accepted}
+        options = options_for(function, self.options | {"progress": False})
         return function(*arguments, **options, **keywords)
 
     def require(self, verb: str) -> None:
@@ -138,9 +150,7 @@ class Study:
 
     def model_with(self, overrides: Overrides) -> Model:
         """Return the model with those parameters and initial values."""
-        initial = {name: value for name, value in overrides if name in self.model.states}
-        parameters = {name: value for name, value in overrides if name not in initial}
-        return self.model.with_parameters(**parameters).with_initial(initial)
+        return with_values(self.model, overrides)
 
     @_cached
     def attractors(self, overrides: Overrides) -> xr.Dataset:

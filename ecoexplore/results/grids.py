@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from ecoexplore.engine.backends.kernels import batched
+from ecoexplore.engine.vector_field import delay_lengths
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.model.definition import Model, check_starts
 from ecoexplore.model.delays import check_delay_values
@@ -147,7 +148,7 @@ class GridPlan:
         equations = equations_of(model)
         check_starts(equations, y, lambda row: self.run_words(int(numbers[row])))
         if equations.delays is not None:
-            lengths = batched(equations, "delays", equations.delays)(p)
+            lengths = delay_lengths(equations, p)
             check_delay_values(equations.source.delays, lengths, lambda row: self.run_words(int(numbers[row])))
         return p, y
 

@@ -35,8 +35,9 @@ _BROADCASTING = frozenset(
         "and",
         "or",
         "xor",
+        "shift_left",
+        "shift_right_logical",
     }
-    | {"shift_left", "shift_right_logical"}
 )
 
 

@@ -217,12 +217,14 @@ def _sentences(model: Model, p: np.ndarray, y: np.ndarray, settings: Settings) -
     labels, records = _labelled(equations, p, y, settings)
     yield _outcome(equations, labels)
     if labels.status == Status.ok:
-        yield from () if equations.delayed else sliding(model, labels, settings)
+        if not equations.delayed:
+            yield from sliding(model, labels, settings)
         yield from _evidence(equations, labels, records)
     elif labels.status == Status.out_of_budget:
         yield from _advice_on_budget(equations, p, y, settings, labels)
     else:
-        yield from () if equations.delayed else place_of_failure(model, labels, settings)
+        if not equations.delayed:
+            yield from place_of_failure(model, labels, settings)
         yield from _advice(equations, Status(labels.status.item()))
     yield from _accumulators(equations, labels)
     if labels.neutral:

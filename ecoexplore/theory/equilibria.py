@@ -233,9 +233,10 @@ def _variables(plan: GridPlan, found: Equilibria, lattice: FaceLattice) -> Varia
     equations = equations_of(plan.model)
     may_slide = not equations.delayed and bool(surfaces_of(equations))
     slides = np.isneginf(eigenvalues.real).any(axis=1) & may_slide
-    coefficients, determinants = routh_hurwitz(np.where(slides[:, None], np.nan, eigenvalues), found.totals)
-    if equations.delayed:
+    if equations.delayed:  # The characteristic equation is no polynomial.
         coefficients = determinants = np.full(eigenvalues.shape, np.nan)
+    else:
+        coefficients, determinants = routh_hurwitz(np.where(slides[:, None], np.nan, eigenvalues), found.totals)
     if equations.discrete:
         eigenvalues = 1 + eigenvalues
         is_total = np.arange(eigenvalues.shape[1]) >= eigenvalues.shape[1] - found.totals[:, None]

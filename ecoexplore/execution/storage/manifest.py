@@ -270,7 +270,7 @@ def _delay_and_noise_values(equations: Equations, t: np.ndarray, y: np.ndarray, 
         # Each probe's past is the states of the probes before it.
         past = np.stack([np.roll(y, shift + 1, axis=0) for shift in range(len(equations.source.delays))], axis=1)
         values["delayed equations"] = batched(equations, "delayed rate", equations.delayed_rate)(t, y, p, past)
-        values["delays"] = batched(equations, "delays", equations.delays)(p)
+        values["delays"] = vector_field.delay_lengths(equations, p)
     if equations.history is not None:
         values["history"] = batched(equations, "history", equations.history)(-t, p)
     if equations.noise is not None:

@@ -27,7 +27,7 @@ from ecoexplore.model.expressions.tree import (
     state,
 )
 from ecoexplore.model.interface import equations_of
-from ecoexplore.model.refusals import refuse_delays, refuse_noise
+from ecoexplore.model.refusals import refuse_delays_and_noise
 
 # SymPy works on expressions written out in full, and takes minutes on larger ones.
 MAX_WRITTEN_SIZE = 200_000
@@ -115,8 +115,7 @@ def symbolic_form(model: Model, *, exact: bool = False, keep_derived: bool = Fal
         {'n': n*r*(1 - n/2)}
     """
     system = system_of(model, with_events=False)
-    refuse_delays(equations_of(model), "symbolic_form")
-    refuse_noise(equations_of(model), "symbolic_form")
+    refuse_delays_and_noise(equations_of(model), "symbolic_form")
     free = _free_parameters(system)
     symbols = _symbols(system)
 

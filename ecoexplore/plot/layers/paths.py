@@ -8,8 +8,9 @@ import xarray as xr
 
 from ecoexplore.errors import InputValueError
 from ecoexplore.plot.appearance.colours import SERIES
-from ecoexplore.plot.appearance.text import Markup, joined, setting_text, true_name
+from ecoexplore.plot.appearance.text import Markup, joined
 from ecoexplore.plot.caller_warnings import warn_caller
+from ecoexplore.plot.layers.trajectories import setting_phrases, varied_coordinates
 from ecoexplore.plot.selection import checked_result, state_values
 
 MAX_CELLS = len(SERIES)  # each cell of the grid needs a colour of its own
@@ -43,10 +44,6 @@ def paths_of(result: xr.Dataset, names: Sequence[str], plot: str) -> Paths:
     failed = np.isnan(values).any(axis=(0, 3))
     if failed.any():
         warn_caller(f"{failed.sum():,} of {failed.size:,} paths have values that are NaN, which {plot} leaves out.")
-    varied = [axis for axis in cells.coords.values() if axis.ndim and axis.dtype.kind in "fiu"]
-    settings = [axis.broadcast_like(cells).transpose(*cells.dims).values.ravel() for axis in varied]
-    labels = []
-    for cell in range(cells.size):
-        phrases = [setting_text(result, true_name(axis), setting[cell]) for axis, setting in zip(varied, settings)]
-        labels.append(joined(phrases or [f"run {cell}"], ", "))
+    varied = varied_coordinates(cells)
+    labels = [joined(setting_phrases(result, varied, cell) or [f"run {cell}"], ", ") for cell in range(cells.size)]
     return Paths(values, result["time"].values, labels)

@@ -16,7 +16,7 @@ from ecoexplore.errors import InputValueError
 from ecoexplore.plot.appearance.colours import SERIES, series_colours
 from ecoexplore.plot.appearance.legends import LegendEntry, add_colour_bar, add_legend
 from ecoexplore.plot.appearance.scales import scale_of
-from ecoexplore.plot.appearance.text import axis_label, joined, setting_text, true_name
+from ecoexplore.plot.appearance.text import Markup, axis_label, joined, setting_text, true_name
 from ecoexplore.plot.selection import names_along, state_values
 
 MAX_RUNS = 2000  # more lines than this fill the picture
@@ -42,6 +42,17 @@ def recorded_names(result: xr.Dataset) -> list[str]:
     return names_along(result, "state") + (names_along(result, "observable") if "observed" in result else [])
 
 
+def varied_coordinates(cells: xr.DataArray) -> list[xr.DataArray]:
+    """Return the numerical coordinates that are not scalars, each with one value for every cell."""
+    axes = [axis for axis in cells.coords.values() if axis.ndim and axis.dtype.kind in "fiu"]
+    return [axis.broadcast_like(cells).transpose(*cells.dims) for axis in axes]
+
+
+def setting_phrases(result: xr.Dataset, varied: Sequence[xr.DataArray], cell: int) -> list[Markup]:
+    """Return a phrase such as "K = 2" for each of the `varied_coordinates`, at the cell with that flat index."""
+    return [setting_text(result, true_name(axis), axis.values.flat[cell]) for axis in varied]
+
+
 def trajectories_of(result: xr.Dataset, names: Sequence[str], plot: str, *, log: bool) -> Trajectories:
     """Return the runs of the named quantities. With `log`, values that a log axis cannot show become NaN.
 
@@ -60,22 +71,20 @@ def trajectories_of(result: xr.Dataset, names: Sequence[str], plot: str, *, log:
         values = np.where(values > 0, values, np.nan)
 
     cells = result["y"].isel(time=0, state=0, drop=True, missing_dims="ignore")
-    varied = [axis for axis in cells.coords.values() if axis.ndim and axis.dtype.kind in "fiu"]
+    varied = varied_coordinates(cells)
     if count > len(SERIES) and "has_noise" in result.attrs:  # the number of a path says nothing about it
         varied = [axis for axis in varied if axis.name != "path"]
-    settings = [axis.broadcast_like(cells).transpose(*dims).values.ravel() for axis in varied]  # each is (runs,)
     if count <= len(SERIES):
         colours = series_colours(count)
         entries = []
         for run, colour in enumerate(colours):
-            phrases = [setting_text(result, true_name(axis), setting[run]) for axis, setting in zip(varied, settings)]
-            label = joined(phrases, ", ")
+            label = joined(setting_phrases(result, varied, run), ", ")
             if label and count > 1:
                 entries.append(LegendEntry(Line2D([], [], color=colour), label))
         return Trajectories(values, colours, entries)
     if len(varied) != 1:
         return Trajectories(values, [SERIES[0]] * count)
-    (setting,) = settings
+    setting = varied[0].values.ravel()
     norm = LogNorm if scale_of(setting) == "log" else Normalize
     scale = ScalarMappable(norm(setting.min(), setting.max()), "viridis")
     return Trajectories(values, list(scale.to_rgba(setting)), colour_bar=(scale, axis_label(varied[0])))

@@ -24,11 +24,12 @@ from ecoexplore.delays.discretisation import (
     following_degree,
     usable_degrees,
 )
-from ecoexplore.delays.linearisation import DelayedJacobians, delay_lengths
+from ecoexplore.delays.linearisation import DelayedJacobians
 from ecoexplore.dynamics.face_lattice import FaceLattice, face_lattice
 from ecoexplore.engine.batch import row_max
 from ecoexplore.engine.process import deadline
 from ecoexplore.engine.settings import Settings
+from ecoexplore.engine.vector_field import delay_lengths
 from ecoexplore.theory.continuation.parameter_space import ParameterSpace
 from ecoexplore.theory.delayed.discretised_model import discretised_model, holds_integral, shortest_interval
 from ecoexplore.theory.equilibrium_search import EquilibriumSearch
