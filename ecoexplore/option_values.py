@@ -36,6 +36,8 @@ BOUNDS = {
 }
 # The fastest back end comes first.
 BACKEND_NAMES = ("cuda", "llvm", "diffrax")
+# This environment variable names the back end that is tried first where a call names none.
+BACKEND_VARIABLE = "ECOEXPLORE_BACKEND"
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 # A legend goes outside the axes, inside them wherever it hides least, or in one of matplotlib's places there.
 LEGEND_PLACES = (

@@ -1,6 +1,7 @@
 """Find the commands, run one, and turn a user's mistake into one short message."""
 
 import contextlib
+import gc
 import importlib
 import inspect
 import io
@@ -98,6 +99,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     _flush_or_drop_output()
     if is_own_process and code == INTERRUPTED and threading.active_count() > 1:
         os._exit(code)  # Python would wait for the workers, and one may be in the middle of compiling
+    if is_own_process:
+        gc.freeze()  # Python would spend up to a second on collecting garbage before it exits.
     return code
 
 

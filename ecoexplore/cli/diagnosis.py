@@ -18,7 +18,8 @@ from ecoexplore.engine.backends import cache
 from ecoexplore.engine.backends.cuda.gpus import all_gpus
 from ecoexplore.engine.backends.kernels import check_backend
 from ecoexplore.engine.backends.scalar.graph import Unsupported
-from ecoexplore.engine.process.placement import available_cores, has_float64, host_device
+from ecoexplore.engine.process.cpu_quota import available_cores
+from ecoexplore.engine.process.placement import has_float64, host_device
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model
 from ecoexplore.model.interface import equations_of, parameter_vector

@@ -34,6 +34,7 @@ SLOW_MULTIPLIER = 0.15
 FAST_MULTIPLIER = 0.75
 TOTALS_RANK = 1e-10  # smaller singular values among the gradients of the totals are rounding error
 MAX_LOG_MODULUS = 600.0  # larger multipliers are cut down to this, so that they do not overflow
+LARGEST_ENTRY = 1e300  # of a segment's matrix, whose product with a matrix of entries up to 1 is then finite
 
 
 def spectral_radius(multipliers: np.ndarray) -> np.ndarray:
@@ -134,8 +135,9 @@ class MatrixProduct(NamedTuple):
         """Multiply the matrices (orbits, segments, states, states) of each orbit, with the first on the right."""
         product = np.eye(segments.shape[2])
         log_factor = np.zeros(len(segments))
-        for matrix in np.nan_to_num(segments, posinf=0, neginf=0).swapaxes(0, 1):
-            product = np.nan_to_num(matrix @ product)
+        finite = np.where(np.isfinite(segments), segments, 0.0).clip(-LARGEST_ENTRY, LARGEST_ENTRY)
+        for matrix in finite.swapaxes(0, 1):
+            product = matrix @ product
             size = np.maximum(np.abs(product).max(axis=(1, 2)), NONZERO)
             product = product / size[:, None, None]
             log_factor = log_factor + np.log(size)

@@ -6,12 +6,9 @@ import functools
 import itertools
 import math
 import pickle
-import sys
-import sysconfig
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -22,10 +19,9 @@ from ecoexplore.engine.process import deadline
 from ecoexplore.engine.process.placement import Placement, worker_placements
 from ecoexplore.engine.process.workers import current_placement, in_parallel
 from ecoexplore.errors import InputTypeError, InputValueError
+from ecoexplore.execution.pickling import ModelPickler
 from ecoexplore.execution.progress import Advance, ignore_progress
 from ecoexplore.model.definition import Model
-from ecoexplore.model.interface import equations_of, initial_values
-from ecoexplore.model.tracing.frozen import FrozenFunction
 from ecoexplore.options import Client, DaskClient, Devices
 
 Task = TypeVar("Task")
@@ -156,10 +152,10 @@ class DaskExecutor(Executor):
 
     def __init__(self, client: DaskClient, model: Model, functions: Sequence[object] = ()) -> None:
         self._client: Any = client
-        self._modules = _users_modules(model, functions)
+        self._pickler = ModelPickler(model, functions)
         self.size = self._threads()
         try:
-            self._pickled((model, functions))
+            self._pickler.dumps((model, functions))
         except (TypeError, AttributeError, pickle.PicklingError) as error:
             raise InputTypeError(
                 f"The model, or a function given with it, cannot be sent to Dask's workers: {error}. Functions may "
@@ -177,7 +173,7 @@ class DaskExecutor(Executor):
                 self.size = self._threads()  # workers come and go
                 room = max(TASKS_PER_THREAD * self.size, FEWEST_TASKS) - len(running)
                 for position, task in itertools.islice(waiting, max(room, 0)):
-                    pickled = self._pickled((work, task, deadline.RemoteDeadline.of_this_call()))
+                    pickled = self._pickler.dumps((work, task, deadline.RemoteDeadline.of_this_call()))
                     future = self._client.submit(_do_pickled_task, pickled, pure=False)
                     running[future] = position
                     finished.add(future)
@@ -195,20 +191,6 @@ class DaskExecutor(Executor):
 
     def _threads(self) -> int:
         return max(sum(self._client.nthreads().values()), 1)
-
-    def _pickled(self, content: object) -> bytes:
-        """Return a pickle that holds the user's own code by value, since the workers may not be able to import it."""
-        import cloudpickle
-
-        registered = cloudpickle.list_registry_pickle_by_value()
-        added = [module for module in self._modules if module.__name__ not in registered]
-        for module in added:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            return cloudpickle.dumps(content)
-        finally:
-            for module in added:
-                cloudpickle.unregister_pickle_by_value(module)
 
 
 def _next_in_time(finished: Any) -> Any:
@@ -228,34 +210,6 @@ def _do_pickled_task(pickled: bytes) -> tuple[Any, set[str]]:
             return work(task), backends
         except deadline.OutOfTime as stop:  # Dask would report it as a failure
             return stop, backends
-
-
-def _users_modules(model: Model, functions: Sequence[object]) -> list[ModuleType]:
-    """Return the modules of the model's functions, the other `functions`, and all they refer to, unless installed."""
-    source = equations_of(model).source
-    installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
-    waiting: list[Any] = [source.field, source.period, initial_values(model).rule, *functions]
-    waiting += [*source.derived.values(), *source.observables.values(), *source.delays, source.history, source.noise]
-    waiting += [function for event in source.events for function in (event.action, event.at, event.when)]
-    found: dict[str, ModuleType] = {}
-    seen = set()
-    while waiting:
-        item = waiting.pop()
-        item = item.source if isinstance(item, FrozenFunction) else item
-        item = item.func if isinstance(item, functools.partial) else item
-        name = item.__name__ if isinstance(item, ModuleType) else getattr(item, "__module__", None)
-        if id(item) in seen or not isinstance(name, str) or name.partition(".")[0] == "ecoexplore":
-            continue
-        seen.add(id(item))
-        file = getattr(sys.modules.get(name), "__file__", None) or ""
-        if file.startswith(installed) or "-packages" in file:
-            continue
-        if file.endswith(".py") and name != "__main__":
-            found[name] = sys.modules[name]
-        if hasattr(item, "__code__"):
-            waiting += item.__globals__.values()
-            waiting += [cell.cell_contents for cell in item.__closure__ or ()]
-    return list(found.values())
 
 
 def checked_executor(

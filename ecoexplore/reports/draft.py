@@ -1,18 +1,22 @@
 """The page while it is being made: compute its parts, and write it again whenever a section is finished."""
 
 import contextlib
-import warnings
-from collections.abc import Callable, Iterable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from ecoexplore.engine.process import deadline
+from ecoexplore.engine.process.garbage import collecting_rarely
 from ecoexplore.execution.progress import open_ended, progress_bar
 from ecoexplore.reports import page
 from ecoexplore.reports.elements import (
     OUT_OF_TIME,
     Block,
+    IndependentParts,
     KeyResult,
     Missing,
     NotApplicable,
@@ -21,31 +25,45 @@ from ecoexplore.reports.elements import (
     Pending,
     missing,
 )
+from ecoexplore.reports.jobs import Job, collecting_warnings
 from ecoexplore.reports.phrases import counted, listed
 from ecoexplore.reports.study import Study
+from ecoexplore.reports.worker_processes import taking_jobs
 from ecoexplore.results.files import replacing
 
-# This lists a section's parts. It may use what the earlier sections have found.
-ListParts = Callable[[Study], list[Part]]
+# The blocks of some parts, and the results that they have added to the study's cache.
+_Computed = tuple[list[Block], dict[tuple[object, ...], xr.Dataset]]
+_Step = Part | Job[_Computed]
+
+
+class Section(NamedTuple):
+    """A section before it is computed."""
+
+    title: str
+    list_parts: Callable[[Study], Sequence[Part | IndependentParts]]
+    needs_earlier: bool = False  # whether its parts can be listed only when the earlier sections are finished
 
 
 def written_sections(
-    study: Study, sections: Mapping[str, ListParts], target: Path, progress: bool | None
+    study: Study, sections: Sequence[Section], target: Path, progress: bool | None
 ) -> dict[str, list[page.NumberedBlock]]:
     """Compute the sections in turn, write the page after each, and return the blocks of the finished page by title.
 
     The last section says how to repeat the report. It computes nothing, and so appears even after the deadline.
     """
-    titles = list(sections)
+    titles = [section.title for section in sections]
     finished: dict[str, list[Block]] = {}
     # Threads of BLAS spin while they wait for each other, which makes continuation slow when the cores are busy.
-    with threadpool_limits(1, "blas"), study.working_ahead():
-        for number, title in enumerate(titles, 1):
-            is_last = number == len(titles)
+    with threadpool_limits(1, "blas"), collecting_rarely(), taking_jobs(study), study.algebra:
+        ahead = {section.title: _steps(study, section) for section in sections if not section.needs_earlier}
+        for number, section in enumerate(sections, 1):
+            is_last = number == len(sections)
             with deadline.lifted() if is_last else contextlib.nullcontext():
-                finished[title] = _section(sections[title](study), f"{number}/{len(titles)} {title}", progress)
+                steps = _steps(study, section) if section.needs_earlier else ahead[section.title]
+                finished[section.title] = _blocks(study, steps, f"{number}/{len(sections)} {section.title}", progress)
             _fill_in(finished, lambda pending: pending.is_ready())
-            if is_last or not deadline.has_passed():  # After the deadline, the sections that are left take no time.
+            # The last section takes no time, and nor does any after the deadline.
+            if is_last or not (number == len(sections) - 1 or deadline.has_passed()):
                 numbered = _write(study, finished, titles[number:], target)
         while waiting := [block for blocks in finished.values() for block in blocks if isinstance(block, Pending)]:
             with progress_bar(progress, 1, waiting[0].what) as advance:
@@ -55,12 +73,36 @@ def written_sections(
     return numbered
 
 
-def _section(parts: list[Part], title: str, progress: bool | None) -> list[Block]:
+def _steps(study: Study, section: Section) -> list[_Step]:
+    """List a section's parts, and submit the independent ones as jobs.
+
+    The last is submitted first. The workers then begin with the rarest regimes, which tend to take the longest.
+    """
+    last_first = [
+        each if isinstance(each, Part) else study.jobs.submit(functools.partial(_computed, study, each.parts))
+        for each in reversed(section.list_parts(study))
+    ]
+    return last_first[::-1]
+
+
+def _computed(study: Study, parts: list[Part]) -> _Computed:
+    known = set(study.cache)
+    blocks = [block for part in parts for block in _blocks_or_failure(part.what, part.blocks)]
+    added = {key: value for key, value in study.cache.items() if key not in known and isinstance(value, xr.Dataset)}
+    return blocks, added
+
+
+def _blocks(study: Study, steps: list[_Step], title: str, progress: bool | None) -> list[Block]:
     blocks: list[Block] = []
-    with progress_bar(progress, len(parts), title) as advance:
-        for part in parts:
+    with progress_bar(progress, len(steps), title) as advance:
+        for step in steps:
             with open_ended(advance, 1):
-                blocks += _blocks_or_failure(part.what, part.blocks)
+                if isinstance(step, Part):
+                    blocks += _blocks_or_failure(step.what, step.blocks)
+                else:
+                    computed, results = study.jobs.result(step)
+                    blocks += computed
+                    study.cache.update(results)
     return blocks
 
 
@@ -81,15 +123,13 @@ def _blocks_or_failure(what: str, make: Callable[[], Iterable[Block]]) -> list[B
         blocks.extend(make())
         return True
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with collecting_warnings() as messages:
         try:
             if not deadline.attempt(compute):
                 blocks.append(Missing(what, OUT_OF_TIME))
         except Exception as error:
             blocks.append(missing(what, error))
-    messages = (str(warning.message) for warning in caught if warning.category is UserWarning)
-    return blocks + [Paragraph(f"Note: {message}") for message in dict.fromkeys(messages)]
+    return blocks + [Paragraph(f"Note: {message}") for message in messages]
 
 
 def _with_gaps_in_summary(sections: Mapping[str, list[Block]]) -> dict[str, list[Block]]:

@@ -125,6 +125,13 @@ class Part:
     blocks: Callable[[], Iterable[Block]]
 
 
+@dataclass
+class IndependentParts:
+    """Parts that need no result of any other part, so that a worker process may compute them ahead of their turn."""
+
+    parts: list[Part]
+
+
 def picture(name: str, caption: str, draw: Callable[[], Axes], formats: Sequence[str]) -> Picture:
     """Call `draw`, and render the figure of the axes that it returns, with its legend below so that it fits a phone."""
     with off_screen(narrow=True):

@@ -72,6 +72,23 @@ def _is_narrow(block: Block) -> bool:
     return isinstance(block, Table) and len(block.headers) <= MAX_NARROW_COLUMNS
 
 
+def _asset(name: str) -> str:
+    return (resources.files("ecoexplore.reports") / "assets" / name).read_text("utf-8")
+
+
+@functools.lru_cache(1)  # The page is written again after each section.
+def _template(symbols: tuple[tuple[str, str], ...]) -> jinja2.Template:
+    """Return the page's template, which typesets names by these pairs of a name and its symbol."""
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters["names"] = functools.partial(with_typeset_names, symbols=dict(symbols))
+    environment.filters["unmarked"] = unmarked
+    functions = {"formatted": formatted, "typeset": typeset, "data_url": _data_url, "rows": _rows}
+    return environment.from_string(_asset("page.html"), functions)
+
+
 def html_page(
     title: str,
     citation: str,
@@ -85,16 +102,9 @@ def html_page(
     """
     blocks = [item.block for items in sections.values() for item in items]
     lacking = [block.what for block in blocks if isinstance(block, Pending)] + list(to_come)
-    assets = resources.files("ecoexplore.reports") / "assets"
-    template, style, script = ((assets / name).read_text("utf-8") for name in ("page.html", "page.css", "page.js"))
-    environment = jinja2.Environment(
-        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
-    )
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters["names"] = functools.partial(with_typeset_names, symbols=symbols or {})
-    environment.filters["unmarked"] = unmarked
-    functions = {"formatted": formatted, "typeset": typeset, "data_url": _data_url, "rows": _rows}
-    return environment.from_string(template, functions).render(
+    style = _asset("page.css")
+    script = _asset("page.js")
+    return _template(tuple((symbols or {}).items())).render(
         title=title,
         citation=citation,
         sections=sections,

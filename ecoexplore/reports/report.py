@@ -17,7 +17,7 @@ from ecoexplore.model.names import checked_names, unknown_name
 from ecoexplore.model.refusals import refuse_noise
 from ecoexplore.options import BackendName, Bounds, Devices, FilePath, Grid, Solver
 from ecoexplore.reports import exports
-from ecoexplore.reports.draft import ListParts, written_sections
+from ecoexplore.reports.draft import Section, written_sections
 from ecoexplore.reports.elements import OUT_OF_TIME, Missing
 from ecoexplore.reports.phrases import counted, listed
 from ecoexplore.reports.sections import (
@@ -41,18 +41,18 @@ from ecoexplore.theory.algebra.time_limit import checked_time_limit as checked_a
 from ecoexplore.theory.persistence.infection import checked_infected, checked_infection
 
 # The order matters: the map chooses its axes, and "Each regime" its points, from what earlier sections have found.
-# Each section has a name by which it is chosen, a title, and a function that lists its parts.
-SECTIONS: dict[str, tuple[str, ListParts]] = {
-    "model": ("The model", equations.parts),
-    "equilibria": ("Equilibria", equilibria.parts),
-    "r0": ("The reproduction number", reproduction_number.parts),
-    "transient": ("The transient", transient.parts),
-    "parameters": ("One parameter at a time", one_parameter.parts),
-    "map": ("The regime map", regime_map.parts),
-    "regimes": ("Each regime", each_regime.parts),
-    "sensitivities": ("Sensitivities", sensitivities.parts),
+# The keys are the names by which sections are chosen.
+SECTIONS = {
+    "model": Section("The model", equations.parts),
+    "equilibria": Section("Equilibria", equilibria.parts),
+    "r0": Section("The reproduction number", reproduction_number.parts),
+    "transient": Section("The transient", transient.parts),
+    "parameters": Section("One parameter at a time", one_parameter.parts),
+    "map": Section("The regime map", regime_map.parts),
+    "regimes": Section("Each regime", each_regime.parts, needs_earlier=True),
+    "sensitivities": Section("Sensitivities", sensitivities.parts),
 }
-LAST_SECTION = ("Repeating this report", provenance.parts)  # is on every page
+LAST_SECTION = Section("Repeating this report", provenance.parts)  # is on every page
 NEEDED_OPTIONS = {"r0": "infected", "transient": "until"}  # by section
 DEFAULT_PARAMETERS = 24  # so many get a diagram unless others are named; an interaction matrix may have hundreds
 # These limits keep the page small enough for a browser, and refuse at once a request that would run for hours.
@@ -122,7 +122,8 @@ def report(
         effort: A factor on each run's budget of steps. A larger one leaves fewer runs undecided.
         max_step: The longest step, in the model's unit of time. Only a pulse whose timing depends on a state needs it.
         devices: The JAX devices to use: "cpu", "gpu", a count or a list. By default a GPU helps where it is faster.
-        workers: The number of threads. The default is one for each core.
+        workers: The number of threads. The default is one for each core, and up to three further processes, which
+            are not started if `workers` or `devices` is given.
         seed: The seed for the Sobol sample of initial conditions.
         time_limit: The seconds of wall time after which to end with the parts that are finished, and to warn. The page
             names the others. By default there is no limit.
@@ -175,8 +176,13 @@ def report(
         infected=_checked_infected(model, infected),
     )
 
-    by_title = dict([*(SECTIONS[name] for name in chosen), LAST_SECTION])
-    items = [item for section in written_sections(study, by_title, target, progress).values() for item in section]
+    if study.has_fixed_axes():  # The map's jobs are the longest, so the workers begin with them.
+        if "map" in chosen:
+            study.curves_job()
+        if "map" in chosen or "regimes" in chosen:
+            study.sweep_job()
+    written = written_sections(study, [*(SECTIONS[name] for name in chosen), LAST_SECTION], target, progress)
+    items = [item for section in written.values() for item in section]
     if folder:
         exports.write_folder(folder, {name: content for item in items for name, content in item.files.items()})
     late = sum(isinstance(item.block, Missing) and item.block.reason == OUT_OF_TIME for item in items)

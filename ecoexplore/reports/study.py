@@ -1,11 +1,9 @@
 """The model and options of one report, and the results that several of its sections need."""
 
-import contextlib
 import functools
 import inspect
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,16 +11,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 import ecoexplore as eco
-from ecoexplore.engine.process import deadline
 from ecoexplore.engine.settings import Settings, checked_settings
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.definition import Model, Range
 from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.plot.appearance.scales import scale_of
 from ecoexplore.reports.background_algebra import BackgroundAlgebra
-from ecoexplore.reports.background_sweep import sweeping
 from ecoexplore.reports.elements import Block, NotApplicableError, Part, Picture, picture
-from ecoexplore.reports.mathtext_cache import ParsedFormulas, sharing_formulas
+from ecoexplore.reports.jobs import Job, JobQueue
+from ecoexplore.reports.text_cache import TextCache
 from ecoexplore.theory.supported_models import check_supported
 
 Returned = TypeVar("Returned")
@@ -101,10 +98,14 @@ class Study:
     until: float | None = None  # the end of the transient
     sections: tuple[str, ...] | None = None  # the names of those that were chosen, or None for all
     algebra_time: float = ALGEBRA_TIME
-    algebra: BackgroundAlgebra = field(default_factory=BackgroundAlgebra)
-    formulas: ParsedFormulas = field(default_factory=dict)  # those in the figures
-    cache: dict[tuple[object, ...], Any] = field(default_factory=dict)
-    _wait_for_sweep: Callable[[], xr.Dataset] | None = field(default=None, init=False)
+    # The rest belongs to one process.
+    algebra: BackgroundAlgebra = field(default_factory=BackgroundAlgebra, init=False)
+    jobs: JobQueue = field(default_factory=JobQueue, init=False)
+    text_cache: TextCache = field(default_factory=TextCache, init=False)
+    cache: dict[tuple[object, ...], Any] = field(default_factory=dict, init=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Study, tuple(getattr(self, each.name) for each in fields(self) if each.init)
 
     def parts(self, makers: Mapping[str, Callable[["Study"], Iterable[Block]]]) -> list[Part]:
         """Return a part for each function that makes blocks from this study, named by its key."""
@@ -121,7 +122,7 @@ class Study:
 
     def picture(self, name: str, caption: str, draw: Callable[[], Axes]) -> Picture:
         """Render the figure that `draw` makes, in this report's formats."""
-        with sharing_formulas(self.formulas):
+        with self.text_cache.shared():
             return picture(name, caption, draw, self.formats)
 
     def call(self, function: Callable[..., Returned], *arguments: Any, **keywords: Any) -> Returned:
@@ -190,25 +191,30 @@ class Study:
             raise InputValueError("No parameter has a range to sweep. Give a grid, or --vary on the command line.")
         return {name: span.values(map_count(self.model)) for name, span in axes.items()}
 
+    def has_fixed_axes(self) -> bool:
+        """Return whether the map's axes are known before any section has been computed."""
+        return bool(self.grid) or len(self.model.plane) >= 2
+
     @_cached
-    def sweep(self) -> xr.Dataset:
-        """Return the attractors of every cell of the map."""
-        return self._wait_for_sweep() if self._wait_for_sweep else self._swept(self.map_grid())
+    def sweep_job(self) -> Job[xr.Dataset]:
+        """Return the job that finds the attractors of every cell of the map, which the first call submits."""
+        return self.jobs.submit(functools.partial(self._swept, self.map_grid()))
 
     def _swept(self, grid: dict[str, np.ndarray]) -> xr.Dataset:
         return self.call(eco.sweep, self.model, grid, starts=self.starts)
 
-    @contextlib.contextmanager
-    def working_ahead(self) -> Iterator[None]:
-        """Let the algebra, and the map if it can begin now, run beside the sections in this block.
+    @_cached
+    def sweep(self) -> xr.Dataset:
+        """Return the attractors of every cell of the map."""
+        return self.jobs.result(self.sweep_job())
 
-        The map waits for its turn under a time limit, where it would take time from the earlier sections, and if the
-        user has limited the threads.
-        """
-        is_wanted = self.sections is None or not {"map", "regimes"}.isdisjoint(self.sections)
-        has_axes = bool(self.grid) or len(self.model.plane) >= 2
-        is_limited = deadline.seconds_left() < math.inf or "workers" in self.options
-        with self.algebra, contextlib.ExitStack() as stack:
-            if is_wanted and has_axes and not is_limited:
-                self._wait_for_sweep = stack.enter_context(sweeping(functools.partial(self._swept, self.map_grid())))
-            yield
+    @_cached
+    def curves_job(self) -> Job[xr.Dataset] | None:
+        """Return the job that finds the map's bifurcation curves, or None for a map that has none."""
+        grid = self.map_grid()
+        if len(grid) != 2 or self.model.period is not None or set(grid) & set(self.model.states):
+            return None
+        return self.jobs.submit(functools.partial(self._curves, grid))
+
+    def _curves(self, grid: dict[str, np.ndarray]) -> xr.Dataset:
+        return self.call(eco.boundaries, self.model, {name: range_of(values) for name, values in grid.items()})

@@ -1,15 +1,18 @@
 """The command `ecoexplore report` under this checkout and under another, in processes that take turns.
 
-    python experiments/benchmarks/report.py ../older-clone [--model sahi2024] [--rounds 2]
+    python experiments/benchmarks/report.py ../older-clone [--model sahi2024] [--rounds 3]
 
-Each process starts with an empty kernel cache. A time is the least over all rounds, and processor time includes that
-of the algebra's child processes. The findings in the two summaries are compared too.
+Each command starts with an empty kernel cache. Both packages are compiled to bytecode first, as pip would do. A time is
+the median over the rounds, and processor time includes that of child processes. The findings in the two summaries are
+compared too.
 """
 
 import argparse
+import compileall
 import os
 import re
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -31,11 +34,11 @@ def processor_time_of_children() -> float:
 
 
 def measure(checkout: Path, model: str) -> Measurement:
-    environment = os.environ | {"PYTHONPATH": str(checkout), "ECOEXPLORE_CACHE": "off"}
     command = [sys.executable, "-m", "ecoexplore", "report", model]
     before = processor_time_of_children()
     # `python -m` looks in the working directory first, so that must hold no checkout.
     with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"PYTHONPATH": str(checkout), "ECOEXPLORE_CACHE": str(Path(folder, "kernels"))}
         _, wall_time = timed(subprocess.run, command, env=environment, cwd=folder, check=True, capture_output=True)
         page = Path(folder, "report.html").read_text("utf-8")
     return Measurement(wall_time, processor_time_of_children() - before, page)
@@ -48,6 +51,8 @@ def findings(page: str) -> list[str]:
 
 def compare(other: Path, model: str, rounds: int) -> None:
     checkouts = (Path(__file__).resolve().parents[2], other.resolve())
+    for checkout in checkouts:
+        compileall.compile_dir(checkout / "ecoexplore", quiet=1)
     mine, theirs = zip(*([measure(checkout, model) for checkout in checkouts] for _ in range(rounds)))
     heading(model, "This checkout", "The other", "The other over this")
     quantities = {
@@ -57,7 +62,7 @@ def compare(other: Path, model: str, rounds: int) -> None:
         "Figures": lambda run: run.page.count("<img "),
     }
     for name, quantity in quantities.items():
-        values = [min(map(quantity, runs)) for runs in (mine, theirs)]
+        values = [statistics.median(map(quantity, runs)) for runs in (mine, theirs)]
         row(name, *(f"{value:.3g}" for value in values), f"{values[1] / values[0]:.2f}")
     for where, first, second in (("here", mine, theirs), ("in the other", theirs, mine)):
         for finding in findings(first[0].page):
@@ -69,7 +74,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("other", type=Path)
     parser.add_argument("--model", default="sahi2024", help="a built-in name, or the absolute path of a model's file")
-    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     if not (options.other / "ecoexplore").is_dir():
         parser.error(f"{options.other} is no checkout of ecoexplore.")

@@ -90,7 +90,7 @@ def test_a_report_that_is_stopped_leaves_its_finished_sections_and_says_what_it_
         process.attempt(time.sleep, 3600)
 
     monkeypatch.setattr("ecoexplore.reports.sections.equilibria.prepared_derivation", lambda _: endless)
-    monkeypatch.setitem(report.SECTIONS, "map", ("The regime map", interrupt))
+    monkeypatch.setitem(report.SECTIONS, "map", report.Section("The regime map", interrupt, needs_earlier=True))
     with pytest.raises(KeyboardInterrupt):
         eco.report(MODEL, {"K": [1, 3]}, sections=["map", "equilibria"], output=tmp_path / "report.html")
     (path,) = tmp_path.iterdir()

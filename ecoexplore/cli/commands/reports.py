@@ -1,28 +1,13 @@
 """The command `report`."""
 
-import contextlib
-import gc
-from collections.abc import Iterator
 from typing import Annotated
 
 import typer
 
 import ecoexplore as eco
 from ecoexplore.cli import inputs, options
-
-# Python looks for garbage after this many new objects. A report makes millions, and at the default of about a thousand
-# it would spend a twentieth of its time on that.
-COLLECTION_THRESHOLD = 100_000
-
-
-@contextlib.contextmanager
-def _collecting_garbage_rarely() -> Iterator[None]:
-    thresholds = gc.get_threshold()
-    gc.set_threshold(COLLECTION_THRESHOLD)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
+from ecoexplore.engine.process.garbage import collecting_rarely
+from ecoexplore.reports.worker_launch import launched_workers
 
 
 def report(
@@ -81,13 +66,6 @@ def report(
       ecoexplore report seir --infected E --infected I --until 200 --section r0 --section transient
       ecoexplore report my_model.toml --vary r=0.1:5 --vary K=1:20 --along r --along m=0.01:1:log --files figures
     """
-    from ecoexplore.reports.study import map_count
-
-    model = inputs.model_from(source, set_options)
-    grid = inputs.grid_from(model, vary, map_count(model))
-    bare_names = [text for text in along or () if "=" not in text]
-    with_ranges = [text for text in along or () if "=" in text]
-    parameters = dict.fromkeys(bare_names) | inputs.ranges_from(model, with_ranges, "--along")
     settings = inputs.given_options(
         starts=starts,
         infected=infected or None,
@@ -104,7 +82,14 @@ def report(
         seed=seed,
         time_limit=time_limit,
     )
-    with _collecting_garbage_rarely():
+    with launched_workers(settings), collecting_rarely():
+        from ecoexplore.reports.study import map_count
+
+        model = inputs.model_from(source, set_options)
+        grid = inputs.grid_from(model, vary, map_count(model))
+        bare_names = [text for text in along or () if "=" not in text]
+        with_ranges = [text for text in along or () if "=" in text]
+        parameters = dict.fromkeys(bare_names) | inputs.ranges_from(model, with_ranges, "--along")
         eco.report(model, grid, output=output, parameters=parameters or None, files=files, progress=True, **settings)
     print(f"Wrote {output}" if files is None else f"Wrote {output} and the figures and tables in {files}")
 

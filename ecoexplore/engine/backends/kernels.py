@@ -32,11 +32,10 @@ from ecoexplore.engine.process.workers import check_interrupt, current_placement
 from ecoexplore.engine.steppers.solvers import CheckedSolver
 from ecoexplore.errors import InputValueError
 from ecoexplore.model.equations import Equations
+from ecoexplore.option_values import BACKEND_VARIABLE
 
 Kernel = TypeVar("Kernel")
 
-# This variable names the back end that is tried first where a call names none.
-VARIABLE = "ECOEXPLORE_BACKEND"
 # The compilers are tried in this order. The last can run every model and solver. The CUDA back end stands on the first.
 BACKENDS: tuple[Backend, ...] = (LlvmBackend(), DiffraxBackend())
 
@@ -92,7 +91,7 @@ def check_backend(equations: Equations, solver: CheckedSolver, backend: str | No
         if backend in ("cuda", "llvm"):
             _check_compiles(equations, solver)
     except Unsupported as reason:
-        raise _refusal(str(first), reason, "`backend`" if backend else VARIABLE) from None
+        raise _refusal(str(first), reason, "`backend`" if backend else BACKEND_VARIABLE) from None
 
 
 def expected_backend(equations: Equations, solver: CheckedSolver) -> str:
@@ -121,9 +120,11 @@ def _check_compiles(equations: Equations, solver: CheckedSolver) -> None:
 
 def _preferred() -> str | None:
     """Return the back end that the environment asks for, if any."""
-    name = os.environ.get(VARIABLE) or None
+    name = os.environ.get(BACKEND_VARIABLE) or None
     if name is not None and name not in usage.NAMES:
-        raise InputValueError(f"The variable {VARIABLE} must be one of {', '.join(usage.NAMES)}, not {name!r:.60}.")
+        raise InputValueError(
+            f"The variable {BACKEND_VARIABLE} must be one of {', '.join(usage.NAMES)}, not {name!r:.60}."
+        )
     return name
 
 

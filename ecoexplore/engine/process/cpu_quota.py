@@ -1,10 +1,21 @@
-"""The CPU time that Linux's control groups grant this process, as containers and batch systems set it."""
+"""The cores that this process may use, and the quota that containers set through Linux's control groups."""
 
 import contextlib
 import math
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
+
+# In these variables, batch schedulers state the number of cores that they granted.
+CORE_VARIABLES = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
+
+
+def available_cores() -> int:
+    """Return how many cores this process may use, by its affinity, its container's quota and its batch job's grant."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits += [int(os.environ[name]) for name in CORE_VARIABLES if os.environ.get(name, "").isdecimal()]
+    return max(math.ceil(min(*limits, cpu_quota())), 1)
 
 
 def cpu_quota(root: Path = Path("/")) -> float:

@@ -7,8 +7,6 @@ taken elsewhere.
 import functools
 import itertools
 import logging
-import math
-import os
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,13 +14,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ecoexplore.engine.process.cpu_quota import cpu_quota
+from ecoexplore.engine.process.cpu_quota import available_cores
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.option_values import check_bounds
 from ecoexplore.options import Devices
-
-# In these variables, batch schedulers state the number of cores that they granted.
-CORE_VARIABLES = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
 
 # Only a device with the digits of float64 can add the first to 1, and only one with its range can hold the second.
 LAST_DIGITS = 2.0**-50
@@ -37,13 +32,6 @@ class Placement(NamedTuple):
     device: jax.Device  # for the diffrax back end
     gpu: int | None  # for the CUDA back end, or None if it may use none
     is_named: bool  # whether `gpu` is the driver's ordinal of a card that the user named, or is counted round all cards
-
-
-def available_cores() -> int:
-    """Return how many cores this process may use, by its affinity, its container's quota and its batch job's grant."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    limits += [int(os.environ[name]) for name in CORE_VARIABLES if os.environ.get(name, "").isdecimal()]
-    return max(math.ceil(min(*limits, cpu_quota())), 1)
 
 
 @functools.cache

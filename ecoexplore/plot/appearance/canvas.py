@@ -16,6 +16,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase, RendererBase
 from matplotlib.figure import Figure
 from PIL import Image
 from PIL.PngImagePlugin import PngImageFile
@@ -48,9 +49,21 @@ class Layout:
     panel_size: tuple[float, float] = SIZE  # inches, of each panel's axes if no width is asked for
 
 
+class _MeasuringCanvas(FigureCanvasBase):
+    """A canvas whose figure measures its text with a given renderer. Each file is still drawn by a new one."""
+
+    def __init__(self, figure: Figure, renderer: RendererBase) -> None:
+        super().__init__(figure)
+        self._renderer = renderer
+
+    def get_renderer(self) -> RendererBase:
+        return self._renderer
+
+
 _own_figures: "weakref.WeakSet[Figure]" = weakref.WeakSet()
 _off_screen = contextvars.ContextVar("off_screen", default=False)
 _narrow = contextvars.ContextVar("narrow", default=False)
+_measurer: contextvars.ContextVar[RendererBase | None] = contextvars.ContextVar("measurer", default=None)
 _layout: contextvars.ContextVar[Layout | None] = contextvars.ContextVar("layout", default=None)
 
 
@@ -67,6 +80,19 @@ def off_screen(*, narrow: bool = False) -> Iterator[None]:
     finally:
         _off_screen.reset(off_screen_token)
         _narrow.reset(narrow_token)
+
+
+@contextlib.contextmanager
+def measured_by(renderer: RendererBase) -> Iterator[None]:
+    """Let this renderer measure the text of the figures that are made off screen in this block.
+
+    Matplotlib remembers sizes by renderer, so text that recurs is then measured once.
+    """
+    token = _measurer.set(renderer)
+    try:
+        yield
+    finally:
+        _measurer.reset(token)
 
 
 @contextlib.contextmanager
@@ -102,6 +128,8 @@ def _new_axes(shape: tuple[int, int], size: tuple[float, float], **options: Any)
         size = (layout.width, size[1] * magnification(layout.width))  # the height is fitted once all is drawn
     if _off_screen.get():
         figure = Figure(figsize=size, layout="constrained")
+        if (renderer := _measurer.get()) is not None:
+            _MeasuringCanvas(figure, renderer)  # It attaches itself.
     else:
         from matplotlib import pyplot
 

@@ -14,7 +14,18 @@ from ecoexplore.attractors.labels import Kind
 from ecoexplore.engine.process import deadline
 from ecoexplore.model.definition import Model
 from ecoexplore.plot.appearance.text import true_name
-from ecoexplore.reports.elements import OUT_OF_TIME, Block, Code, Heading, KeyResult, Missing, Paragraph, Part, Picture
+from ecoexplore.reports.elements import (
+    OUT_OF_TIME,
+    Block,
+    Code,
+    Heading,
+    IndependentParts,
+    KeyResult,
+    Missing,
+    Paragraph,
+    Part,
+    Picture,
+)
 from ecoexplore.reports.example_runs import basin_plane, example_runs, in_order_of_basins
 from ecoexplore.reports.marked_names import marked, with_marked_states
 from ecoexplore.reports.phrases import counted, failure_reason, formatted, listed
@@ -38,7 +49,7 @@ class TypicalPoint(NamedTuple):
     cell: xr.Dataset | None = None
 
 
-def parts(study: Study) -> list[Part]:
+def parts(study: Study) -> list[Part | IndependentParts]:
     """Return the parts for the given values, then for the map's regimes, then for those that only a table has."""
     points: dict[str, TypicalPoint] = {}
     failures = []
@@ -53,11 +64,12 @@ def parts(study: Study) -> list[Part]:
         for low, high, label in zip(intervals["low"].values, intervals["high"].values, interval_labels(intervals)):
             if label != "undecided":
                 points.setdefault(label, TypicalPoint(((name, _round_value_between(low, high)),)))
-    found = study.parts({"The run at the given values": _given_values, "The evidence for its label": _evidence})
+    given = study.parts({"The run at the given values": _given_values, "The evidence for its label": _evidence})
+    found: list[Part | IndependentParts] = [IndependentParts(given)]
     if failures:
         found.append(Part(MAP_REGIMES, lambda: failures))
     for label, point in list(points.items())[:MAX_REGIMES]:
-        found.append(Part(f"The regime “{label}”", functools.partial(_regime, study, label, point)))
+        found.append(IndependentParts([Part(f"The regime “{label}”", functools.partial(_regime, study, label, point))]))
     if len(points) > MAX_REGIMES:
         note = Paragraph(f"This leaves out {counted(len(points) - MAX_REGIMES, 'rarer regime')}.")
         found.append(Part("The other regimes", lambda: [note]))

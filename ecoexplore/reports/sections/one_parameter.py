@@ -13,7 +13,7 @@ from ecoexplore.engine.jumps.surfaces import surfaces_of
 from ecoexplore.model.definition import Range
 from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.plot.layers.special_points import symbol_of
-from ecoexplore.reports.elements import Block, Heading, KeyResult, Paragraph, Part, Table, missing
+from ecoexplore.reports.elements import Block, Heading, IndependentParts, KeyResult, Paragraph, Part, Table, missing
 from ecoexplore.reports.marked_names import marked, with_marked_states
 from ecoexplore.reports.phrases import formatted, listed
 from ecoexplore.reports.study import Study
@@ -33,22 +33,24 @@ class _Threshold(NamedTuple):
     sentence: str  # for the summary, if this is the nearest
 
 
-def parts(study: Study) -> list[Part]:
+def parts(study: Study) -> list[Part | IndependentParts]:
     """Return the section's parts."""
-    found = [Part("The introduction", functools.partial(_introduction, study))]
+    found: list[Part | IndependentParts] = [Part("The introduction", functools.partial(_introduction, study))]
     for what, verb in {"The branches": "bifurcations", "The tables of regimes": "intervals"}.items():
         if not study.allows(verb):
             found.append(Part(what, functools.partial(_refusal, study, verb)))
-    for name, span in study.ranges.items():
-        if span is None:
-            continue
-        found.append(Part(f"The diagram along {marked(name)}", functools.partial(_diagram, study, name, span)))
-        if study.model.discrete:
-            draw = functools.partial(_orbit_diagram, study, name, span)
-            found.append(Part(f"The orbit diagram along {marked(name)}", draw))
-        if study.allows("intervals"):
-            found.append(Part(f"The ranges of {marked(name)}", functools.partial(_table, study, name)))
+    found += [_parts_along(study, name, span) for name, span in study.ranges.items() if span is not None]
     return [*found, Part("The nearest threshold", functools.partial(_findings, study))]
+
+
+def _parts_along(study: Study, name: str, span: Range) -> IndependentParts:
+    found = [Part(f"The diagram along {marked(name)}", functools.partial(_diagram, study, name, span))]
+    if study.model.discrete:
+        draw = functools.partial(_orbit_diagram, study, name, span)
+        found.append(Part(f"The orbit diagram along {marked(name)}", draw))
+    if study.allows("intervals"):
+        found.append(Part(f"The ranges of {marked(name)}", functools.partial(_table, study, name)))
+    return IndependentParts(found)
 
 
 def _refusal(study: Study, verb: str) -> list[Block]:

@@ -15,7 +15,7 @@ from ecoexplore.plot.appearance.text import true_name
 from ecoexplore.reports.elements import Block, KeyResult, Part, Table, missing
 from ecoexplore.reports.marked_names import marked, with_marked_states
 from ecoexplore.reports.phrases import counted, listed
-from ecoexplore.reports.study import Study, range_of
+from ecoexplore.reports.study import Study
 from ecoexplore.results.regime_counts import count_regimes, outcome_label, percent, regime_fractions, regime_label
 from ecoexplore.results.regimes import Outcome
 
@@ -29,14 +29,15 @@ def parts(study: Study) -> list[Part]:
 
 def _map(study: Study) -> Iterator[Block]:
     model = study.model
+    curves_job = study.curves_job()  # A worker may take it during the sweep.
     result = study.sweep()
     grid = study.map_grid()
     curves = None
     axes = [marked(name) for name in grid]
     caption = f"The regimes over {listed(axes)}, from {study.starts} initial conditions in each cell."
-    if len(grid) == 2 and model.period is None and not set(grid) & set(model.states):
+    if curves_job is not None:
         try:
-            curves = study.call(eco.boundaries, model, {name: range_of(values) for name, values in grid.items()})
+            curves = study.jobs.result(curves_job)
             caption += " The curves come from continuation, not from the cells."
         except Exception as error:
             yield missing("The bifurcation curves", error)

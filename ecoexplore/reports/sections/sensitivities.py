@@ -9,16 +9,16 @@ import ecoexplore as eco
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.errors import InputValueError
 from ecoexplore.plot.layers.elasticities import ZERO_ELASTICITY
-from ecoexplore.reports.elements import Block, KeyResult, Paragraph, Part, Table
+from ecoexplore.reports.elements import Block, IndependentParts, KeyResult, Paragraph, Table
 from ecoexplore.reports.marked_names import marked
 from ecoexplore.reports.study import Study
 
 MAX_STATES = 6  # each takes a column of the table, and a figure
 
 
-def parts(study: Study) -> list[Part]:
+def parts(study: Study) -> list[IndependentParts]:
     """Return the section's parts."""
-    return study.parts({"The sensitivities": _elasticities})
+    return [IndependentParts(study.parts({"The sensitivities": _elasticities}))]
 
 
 def _elasticities(study: Study) -> Iterator[Block]:

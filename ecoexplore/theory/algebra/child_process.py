@@ -6,12 +6,13 @@ The child imports SymPy but not JAX.
 import contextlib
 import enum
 import faulthandler
-import os
 import pickle
 import signal
 import sys
 import time
-from typing import IO, Any, NamedTuple
+from typing import NamedTuple
+
+from ecoexplore.engine.process.child import connect_to_parent
 
 # The system can end a process that has used up its processor time, even within one long call into C. Windows cannot.
 HAS_PROCESSOR_TIMER = hasattr(signal, "setitimer")
@@ -25,7 +26,6 @@ class Reply(enum.Enum):
     STARTED = enum.auto()  # The child has imported what it needs. The content is an `Allowance`.
     VALUE = enum.auto()  # The content is what the task has yielded.
     FINISHED = enum.auto()  # The content is an `Ending`.
-    LOST = enum.auto()  # The child's pipe has closed.
 
 
 class Allowance(NamedTuple):
@@ -42,13 +42,6 @@ class Ending(NamedTuple):
     seconds: float  # of processor time that it has used
 
 
-def write(pipe: IO[bytes], content: bytes) -> None:
-    """Write to a pipe, unless the other process has gone."""
-    with contextlib.suppress(OSError, ValueError):
-        pipe.write(content)
-        pipe.flush()
-
-
 def _end_after(seconds: float) -> None:
     """Have this process ended once it has used that much more processor time. Zero cancels that."""
     if HAS_PROCESSOR_TIMER:
@@ -61,16 +54,10 @@ def _end_after(seconds: float) -> None:
 
 def serve() -> None:
     """Answer tasks until the parent closes the pipe."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    reply = connect_to_parent()
     if HAS_PROCESSOR_TIMER:  # The parent may have ignored or blocked the timer's signal, which a child inherits.
         signal.signal(signal.SIGPROF, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGPROF])
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # Whatever a library prints must not reach the pipe.
-
-    def reply(kind: Reply, content: Any) -> None:
-        write(replies, pickle.dumps((kind, content)))
-
     charged = 0.0  # the processor time that the parent has been told of
     with contextlib.suppress(EOFError):
         while True:
@@ -78,16 +65,16 @@ def serve() -> None:
             # The imports are charged to the whole budget, and not to one task.
             started = time.process_time()
             left = budget - (started - charged)
-            reply(Reply.STARTED, Allowance(left, fraction * left))
+            reply((Reply.STARTED, Allowance(left, fraction * left)))
             if left <= 0:
                 return
             _end_after(fraction * left)
             error = ""
             try:
                 for value in steps(*arguments):
-                    reply(Reply.VALUE, value)
+                    reply((Reply.VALUE, value))
             except Exception as failure:  # SymPy has many ways to say that a problem is beyond it.
                 error = f"{type(failure).__name__}: {' '.join(str(failure).split()):.200}"
             _end_after(0)
             charged = time.process_time()
-            reply(Reply.FINISHED, Ending(error, charged - started))
+            reply((Reply.FINISHED, Ending(error, charged - started)))

@@ -2,26 +2,21 @@
 
 The budget counts only the time for which the child runs, so what is found does not depend on the machine's load. The
 deadline of an enclosing call, such as a report's, is in wall time and holds as well.
-
-The child is a fresh interpreter. It is neither forked, which is unsafe once JAX has threads, nor started by
-`multiprocessing`, which would run the user's script again.
 """
 
 import contextlib
 import math
 import numbers
-import os
 import pickle
 import queue
 import signal
-import subprocess
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from ecoexplore.engine.process import deadline
+from ecoexplore.engine.process.child import ChildProcess
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.theory.algebra import child_process
 from ecoexplore.theory.algebra.child_process import HAS_PROCESSOR_TIMER, Reply
@@ -32,11 +27,8 @@ MAX_TIME_LIMIT = 7 * 24 * 3600
 ATTEMPT_FRACTION = 0.4
 # The parent waits for a reply this many seconds at a time, between which it can be interrupted.
 WAIT = 0.1
-# A child that has closed its pipe ends at once. It is given this many seconds, so that we learn why it has ended.
-EXIT_WAIT = 5.0
 NO_TIME_LEFT = "no time was left"
 INTERRUPTED = "the time limit of the whole call was reached"
-_CHILD_PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; import {child_process.__name__} as child; child.serve()"
 
 
 class TimedResult(NamedTuple):
@@ -69,8 +61,7 @@ class TimedSubprocess(contextlib.AbstractContextManager["TimedSubprocess"]):
         self.ran_out = False
         self.was_interrupted = False
         self._cancelled = threading.Event()
-        self._child: subprocess.Popen[bytes] | None = None
-        self._replies: queue.SimpleQueue[tuple[Reply, Any]] = queue.SimpleQueue()
+        self._child: ChildProcess | None = None
 
     def attempt(self, steps: Callable[..., Iterator[Any]], *arguments: Any, last: bool = False) -> TimedResult:
         """Run a module-level generator that yields ever better answers, and return the last that arrives in time.
@@ -85,13 +76,15 @@ class TimedSubprocess(contextlib.AbstractContextManager["TimedSubprocess"]):
         value = None
         allowed = 0.0
         wall_end = math.inf  # is set only where the system cannot limit processor time
-        while not self._must_stop():
+        while self._child is not None and not self._must_stop():
             if time.monotonic() >= wall_end:
                 return self._out_of_time(value, allowed)
             try:
-                kind, content = self._replies.get(timeout=WAIT)
+                kind, content = self._child.receive(WAIT)
             except queue.Empty:
                 continue
+            except EOFError:
+                return self._after_loss(self._child, value, allowed)
             if kind is Reply.STARTED:
                 self.seconds_left, allowed = content
                 if allowed <= 0:
@@ -100,14 +93,9 @@ class TimedSubprocess(contextlib.AbstractContextManager["TimedSubprocess"]):
                     wall_end = time.monotonic() + allowed
             elif kind is Reply.VALUE:
                 value = content
-            elif kind is Reply.FINISHED:
+            else:
                 self.seconds_left -= content.seconds
                 return TimedResult(value, content.error)
-            elif self._was_ended_by_timer():
-                return self._out_of_time(value, allowed)
-            else:
-                self._stop()
-                return TimedResult(value, "the process that does the algebra ended unexpectedly")
         self._stop()
         self.was_interrupted = True
         return TimedResult(value, INTERRUPTED)
@@ -128,41 +116,22 @@ class TimedSubprocess(contextlib.AbstractContextManager["TimedSubprocess"]):
         self.ran_out = True
         return TimedResult(value, f"out of time after {allowed:.2g} s of processor time" if allowed else NO_TIME_LEFT)
 
-    def _was_ended_by_timer(self) -> bool:
-        """Return whether the child, whose pipe has closed, has used up the processor time that it was allowed."""
-        assert self._child is not None
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            return HAS_PROCESSOR_TIMER and self._child.wait(EXIT_WAIT) == -signal.SIGPROF
-        return False
+    def _after_loss(self, child: ChildProcess, value: Any, allowed: float) -> TimedResult:
+        """Return the result of an attempt whose child has gone, as it does once it has used up its processor time."""
+        if HAS_PROCESSOR_TIMER and child.exit_status() == -signal.SIGPROF:
+            return self._out_of_time(value, allowed)
+        self._stop()
+        return TimedResult(value, "the process that does the algebra ended unexpectedly")
 
     def _send(self, task: bytes) -> None:
         """Send a pickled task, after starting a child if there is none."""
         if self._child is None:
-            self._replies = queue.SimpleQueue()
-            command = [sys.executable, "-c", _CHILD_PROGRAM, *map(str, sys.path)]
-            # SymPy's answers can depend on the order of sets, and idle threads of BLAS would spin at our expense.
-            environment = {**os.environ, "PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1"}
-            self._child = subprocess.Popen(
-                command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-            )
-            threading.Thread(target=_listen, args=(self._child.stdout, self._replies), daemon=True).start()
-        # A write blocks for as long as the child does not read.
-        threading.Thread(target=child_process.write, args=(self._child.stdin, task), daemon=True).start()
+            # SymPy's answers can depend on the order of sets.
+            self._child = ChildProcess(child_process.__name__, {"PYTHONHASHSEED": "0"})
+        self._child.send(task)
 
     def _stop(self) -> None:
         if self._child is not None:
             child = self._child
             self._child = None
-            child.kill()
-            child.wait()
-            with contextlib.suppress(OSError):
-                child.stdin.close()  # type: ignore[union-attr]
-
-
-def _listen(pipe: IO[bytes], replies: queue.SimpleQueue[tuple[Reply, Any]]) -> None:
-    """Put the child's replies into the queue until its pipe closes."""
-    # A child that is killed in the middle of a reply leaves bytes that can raise any error.
-    with pipe, contextlib.suppress(Exception):
-        while True:
-            replies.put(pickle.load(pipe))
-    replies.put((Reply.LOST, None))
+            child.stop()

@@ -86,6 +86,7 @@ class ParameterSpace:
         width = self.high - self.low
         sides = np.sign(self.low) * np.sign(self.high)
         self._floor = np.select([sides == 0, sides < 0], [FLOOR_FROM_ZERO, FLOOR_THROUGH_ZERO]) * width
+        self._length_tables = [self._length_table(axis) for axis in range(len(ends))]
 
         self.directions = np.zeros((len(ends), self.equations.layout.size))
         for row, name in enumerate(self.names):
@@ -122,7 +123,7 @@ class ParameterSpace:
 
     def position(self, axis: int, values: np.ndarray) -> np.ndarray:
         """Return the length from one parameter's lowest value to each of these values of it."""
-        return np.interp(values, *self._length_table(axis))
+        return np.interp(values, *self._length_tables[axis])
 
     def positions(self, values: np.ndarray) -> np.ndarray:
         """Return the `position` (points, free parameters) of every parameter at these points."""
@@ -130,7 +131,7 @@ class ParameterSpace:
 
     def spread(self, axis: int, count: int) -> np.ndarray:
         """Return values of one parameter that are evenly spaced in length. None is an end or a round number."""
-        values, lengths = self._length_table(axis)
+        values, lengths = self._length_tables[axis]
         return np.interp((np.arange(count) + OFF_CENTRE) / count * lengths[-1], lengths, values)
 
     def lines(self, axis: int, positions: np.ndarray, count: int) -> np.ndarray:

@@ -127,7 +127,7 @@ def within_bounds(problem: ContinuationProblem, x: np.ndarray, margin: float = B
 def clipped_to_bounds(problem: ContinuationProblem, x: np.ndarray) -> np.ndarray:
     """Return the points with their parameters moved to the nearest values within the bounds."""
     free = len(problem.low)
-    return np.c_[x[:, :-free], np.clip(x[:, -free:], problem.low, problem.high)]
+    return np.concatenate([x[:, :-free], x[:, -free:].clip(problem.low, problem.high)], axis=1)
 
 
 def row_dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -142,4 +142,4 @@ def row_norm(vectors: np.ndarray) -> np.ndarray:
 
 def finite_part(values: np.ndarray) -> np.ndarray:
     """Return the array with 0 for every NaN and infinity, which would make LAPACK fail for the whole batch."""
-    return np.nan_to_num(values, posinf=0, neginf=0)
+    return np.where(np.isfinite(values), values, 0.0)

@@ -39,5 +39,5 @@ def test_quota_is_the_tightest_of_the_own_group_and_its_ancestors(tmp_path, grou
 
 
 def test_half_a_core_gives_one_worker(monkeypatch):
-    monkeypatch.setattr(placement, "cpu_quota", lambda: 0.5)
+    monkeypatch.setattr("ecoexplore.engine.process.cpu_quota.cpu_quota", lambda: 0.5)
     assert len(placement.worker_placements("cpu")) == 1

@@ -8,6 +8,7 @@ relaxation oscillations and homoclinic orbits without ever being rebuilt. This c
 The method fails on cycles that are so stiff, or so unstable, that even one segment cannot be integrated accurately.
 """
 
+import functools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -46,6 +47,7 @@ PARAMETER_WEIGHT = 0.25  # with a larger weight, the folds of cycles are so shar
 # matters only in proportion. In a real domain it halves at this multiple of the state's scale.
 HALF_WEIGHT_DEPTH = 3
 DURATION_WEIGHT = 0.7  # about √½, so that a segment of the mean duration has weight 1
+REMEMBERED_WEIGHTS = 4  # sets of points: the last vertices, the predictions, the new vertices and one more
 LONGEST_STEP = 0.6  # in the weighted norm
 LONGEST_PARAMETER_STEP = 0.3  # in the lengths of `ParameterSpace`; it is the default of other curves
 AMPLITUDE_STEP = 0.7  # a step of at most this fraction of the amplitude cannot pass through a Hopf point
@@ -123,6 +125,7 @@ class CycleCurves(ContinuationProblem):
         self._node_columns = slice(0, self.nodes * self.size)
         self._duration_columns = slice(self.nodes * self.size, self.nodes * (self.size + 1))
         self._parameter_columns = slice(self.nodes * (self.size + 1), None)
+        self._remembered_weights = functools.lru_cache(REMEMBERED_WEIGHTS)(self._weights)
 
     def node_part(self, x: np.ndarray) -> np.ndarray:
         """Return a view (points, nodes, states) of the nodes' columns of some points or tangents."""
@@ -188,6 +191,11 @@ class CycleCurves(ContinuationProblem):
         return np.log(np.exp(self.duration_part(points.x)).sum(axis=1))
 
     def weights(self, x: np.ndarray) -> np.ndarray:
+        # A step asks about ten times for the weights of the same few points.
+        return self._remembered_weights(x.tobytes(), x.shape).copy()
+
+    def _weights(self, content: bytes, shape: tuple[int, ...]) -> np.ndarray:
+        x = np.frombuffer(content).reshape(shape)
         nodes = self.node_part(x)
         depth = nodes.max(axis=1, keepdims=True) - nodes if self.positive else np.abs(nodes).max(axis=1, keepdims=True)
         weights = np.full(x.shape, self.nodes**-0.5)
