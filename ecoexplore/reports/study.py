@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
@@ -29,6 +30,7 @@ Overrides = tuple[tuple[str, float], ...]
 RANGE_FACTOR = 5.0  # a parameter with no stated range goes from a fifth of its value to five times it
 MAP_COUNT = 64  # values along each axis of a map that was given no grid; each cell costs `starts` runs
 DELAYED_MAP_COUNT = 24  # a run with delays costs some tens of times as much, since it cannot stop early
+DELAYED_STARTS_DIVISOR = 4  # its tables get fewer initial conditions, or one border of chaos would take minutes
 ALGEBRA_TIME = 20.0  # seconds of processor time for each of the report's derivations, as algebra may never end
 POINT_STARTS_FACTOR = 4  # a single point can afford this many times the initial conditions of a map's cell
 
@@ -166,7 +168,12 @@ class Study:
     @_cached
     def intervals(self, name: str) -> xr.Dataset:
         """Return the regimes along a parameter."""
-        return self.call(eco.intervals, self.model, name, self.ranges[name], diagram=self.bifurcations(name))
+        fewer = {"starts": self.delayed_table_starts()} if self.model.delays else {}
+        return self.call(eco.intervals, self.model, name, self.ranges[name], diagram=self.bifurcations(name), **fewer)
+
+    def delayed_table_starts(self) -> int:
+        """Return the number of initial conditions at each value of a table of regimes, for a model with delays."""
+        return math.ceil(self.starts / DELAYED_STARTS_DIVISOR)
 
     def computed_intervals(self) -> dict[str, xr.Dataset]:
         """Return, by parameter, the results of `intervals` that have succeeded so far."""
@@ -217,4 +224,6 @@ class Study:
         return self.jobs.submit(functools.partial(self._curves, grid))
 
     def _curves(self, grid: dict[str, np.ndarray]) -> xr.Dataset:
-        return self.call(eco.boundaries, self.model, {name: range_of(values) for name, values in grid.items()})
+        ranges = {name: range_of(values) for name, values in grid.items()}
+        # With delays, the curves of cycles would take longer than all the rest of the report.
+        return self.call(eco.boundaries, self.model, ranges, cycles=not self.model.delays)

@@ -123,3 +123,13 @@ def test_a_model_with_delays_gets_a_coarser_map(tmp_path):
     assert "The elasticities of the transient: not applicable." in text
     # Hutchinson's equation is stable for r < π/2, and so over the whole default range.
     assert int(table(tmp_path / "files", "regimes")["equilibrium: n"][0]) == DELAYED_MAP_COUNT < MAP_COUNT
+
+
+def test_a_delayed_report_finds_the_critical_delay_and_says_what_it_leaves_out(tmp_path):
+    model = eco.from_equations("n' = r*n*(1 - n(t - tau))", parameters={"r": 1, "tau": 1}, initial={"n": 0.5})
+    options = {"parameters": {"tau": (0.5, 2)}, "sections": ["parameters", "map"], "files": tmp_path / "files"}
+    text = eco.report(model, {"r": [0.5, 1], "tau": [0.5, 2]}, **options, output=tmp_path / "r.html").read_text()
+    assert not failures(text)
+    assert f"= {np.pi / 2:.6g}, 57.1% above its value" in text
+    assert "and 2 sampled initial conditions" in text
+    assert "The bifurcations of cycles are left out." in text

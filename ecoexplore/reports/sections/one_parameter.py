@@ -15,7 +15,7 @@ from ecoexplore.model.interface import equations_of, parameter_entries
 from ecoexplore.plot.layers.special_points import symbol_of
 from ecoexplore.reports.elements import Block, Heading, IndependentParts, KeyResult, Paragraph, Part, Table, missing
 from ecoexplore.reports.marked_names import marked, with_marked_states
-from ecoexplore.reports.phrases import formatted, listed
+from ecoexplore.reports.phrases import counted, formatted, listed
 from ecoexplore.reports.study import Study
 from ecoexplore.results.regime_counts import count_regimes, regime_label
 from ecoexplore.theory.intervals import end_words
@@ -65,6 +65,9 @@ def _introduction(study: Study) -> Iterator[Block]:
         text += (
             " A table's regime lists every attractor that was found there: its kind, and the states that survive on it."
         )
+        if study.model.delays:
+            starts = counted(study.delayed_table_starts(), "sampled initial condition")
+            text += f" Attractors that lie on no branch were sought from the given initial condition and {starts}."
     yield Paragraph(text)
     without_range = [marked(name) for name, span in study.ranges.items() if span is None]
     if without_range:

@@ -39,6 +39,8 @@ def _map(study: Study) -> Iterator[Block]:
         try:
             curves = study.jobs.result(curves_job)
             caption += " The curves come from continuation, not from the cells."
+            if model.delays:
+                caption += " The bifurcations of cycles are left out."
         except Exception as error:
             yield missing("The bifurcation curves", error)
     given = parameter_entries(model) | dict(zip(model.states, model.initial))
