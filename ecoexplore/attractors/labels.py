@@ -71,7 +71,7 @@ class Status(_Flags):
         event_outside_period: With this run's parameters, the time of an event is outside the period, or not finite.
         chatters_at_switch: The run crossed a surface at which its rates jump ever faster, and could not slide along
             it, as where two such surfaces meet, or where a state is rounded. `explain` names the switch.
-        delay_unresolved: A delay is so long, or the run so sharp, that the label did not stand still as the past was
+        delay_unresolved: A delay is so long, or the run so sharp, that the label did not converge as the past was
             resolved ever more finely. `simulate` still gives the trajectory.
 
     Examples:

@@ -101,7 +101,7 @@ ADVICE = {
         "two switches meet. Smooth a switch, for example with tanh."
     ),
     Status.delay_unresolved: (
-        "The label did not stand still as the past was resolved ever more finely. That happens if a delay spans more "
+        "The label did not converge as the past was resolved ever more finely. That happens if a delay spans more "
         "than about seven of the fastest oscillations, at very sharp pulses, and very near a bifurcation. simulate "
         "still gives the trajectory."
     ),

@@ -13,6 +13,7 @@ from ecoexplore.engine.settings import Settings, checked_seed, checked_settings
 from ecoexplore.errors import InputTypeError, InputValueError
 from ecoexplore.execution.progress import open_ended, progress_bar
 from ecoexplore.model.definition import Model
+from ecoexplore.model.equations import Equations
 from ecoexplore.model.interface import equations_of
 from ecoexplore.options import BackendName, Faces, Ranges, Solver
 from ecoexplore.results.datasets import attributes, text_coordinate
@@ -145,8 +146,7 @@ def boundaries(
     if len(ranges) != 2:
         raise InputValueError(f"`boundaries` needs two parameters, not {len(ranges)}. For one, use `bifurcations`.")
     check_supported(equations_of(model), "boundaries")
-    is_forced = equations_of(model).forced and jumps_periodically(equations_of(model))
-    if not is_forced:
+    if not _is_pulsed(equations_of(model)):
         check_autonomous(equations_of(model), "boundaries")
     space = ParameterSpace(model, ranges)
     check_cycles(space, cycles, "boundaries")
@@ -180,6 +180,11 @@ def boundaries(
     return marked_unfinished(result, f"{lacking} may be missing, with {len(drawable)} finished") if lacking else result
 
 
+def _is_pulsed(equations: Equations) -> bool:
+    """Return whether the model is forced and jumps in each period. It then has curves of cycles, and of nothing else."""
+    return equations.forced and jumps_periodically(equations)
+
+
 def _plane(
     cycles: bool,
     settings: Settings,
@@ -189,7 +194,7 @@ def _plane(
     space_for_cycles: Callable[[], ParameterSpace],
 ) -> PlaneOfCurves:
     """Follow the curves of equilibria, and then those of cycles if they are wanted."""
-    is_forced = space.equations.forced and jumps_periodically(space.equations)
+    is_pulsed = _is_pulsed(space.equations)
     line_count = max(round(LINES * settings.effort**0.5), 1)
     positions = [_line_positions(space, 1 - axis, line_count) for axis in range(2)]
 
@@ -204,9 +209,9 @@ def _plane(
             lines.append((problem, follow_equilibria(problem, found[axis], values).bifurcations))
         return lines
 
-    lines = None if is_forced else deadline.attempt(bifurcations_on_lines)
+    lines = None if is_pulsed else deadline.attempt(bifurcations_on_lines)
     curves = [] if lines is None else bifurcation_curves(space, lines)
-    if deadline.has_passed() or not cycles or (lines is None and not is_forced):
+    if deadline.has_passed() or not cycles or (lines is None and not is_pulsed):
         return PlaneOfCurves(curves, [], "curves" if deadline.has_passed() else "")
     # Cycles cost far more, so they are sought only on the edges and on every other line.
     fewer_lines = []

@@ -40,7 +40,7 @@ def test_a_label_that_does_not_stand_still_is_undecided(monkeypatch):
     found = eco.classify(HUTCHINSON, {"r": 3.5})
     assert (found.kind, found.status) == (Kind.undecided, Status.delay_unresolved)
     assert np.isnan(found.period)
-    assert "did not stand still" in eco.explain(HUTCHINSON, {"r": 3.5})
+    assert "did not converge" in eco.explain(HUTCHINSON, {"r": 3.5})
 
 
 def test_the_explanation_and_the_peaks_name_only_the_models_own_state():

@@ -40,7 +40,7 @@ def delayed_derivatives(
         of_part = attractor_derivatives(ordinary, extended, columns, part.labels, settings)
         for name in BY_QUANTITY:
             setattr(of_part, name, np.delete(getattr(of_part, name), np.s_[size : part.y.shape[1]], axis=-1))
-        # Elsewhere the exponent came from the characteristic equation, or did not stand still.
+        # Elsewhere the exponent came from the characteristic equation, or did not converge.
         of_part.lyapunov[part.labels.lyapunov != found.labels.lyapunov[part.rows]] = np.nan
         derivatives[part.rows] = of_part
     return derivatives
