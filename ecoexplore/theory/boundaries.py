@@ -181,7 +181,7 @@ def boundaries(
 
 
 def _is_pulsed(equations: Equations) -> bool:
-    """Return whether the model is forced and jumps in each period. It then has curves of cycles, and of nothing else."""
+    """Return whether the model is forced and jumps in each period. It then has only curves of cycles."""
     return equations.forced and jumps_periodically(equations)
 
 
