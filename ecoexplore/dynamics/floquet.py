@@ -15,7 +15,7 @@ import numpy as np
 
 from ecoexplore.dynamics.conservation import projector_onto_totals
 from ecoexplore.dynamics.spectra import spectrum
-from ecoexplore.engine.batch import row_any, row_nanmax
+from ecoexplore.engine.batch import finite_part, row_any, row_nanmax
 from ecoexplore.engine.limits import NONZERO
 
 # A multiplier this near to 1 cannot be told from 1, and marks a continuous family of orbits.
@@ -135,7 +135,7 @@ class MatrixProduct(NamedTuple):
         """Multiply the matrices (orbits, segments, states, states) of each orbit, with the first on the right."""
         product = np.eye(segments.shape[2])
         log_factor = np.zeros(len(segments))
-        finite = np.where(np.isfinite(segments), segments, 0.0).clip(-LARGEST_ENTRY, LARGEST_ENTRY)
+        finite = finite_part(segments).clip(-LARGEST_ENTRY, LARGEST_ENTRY)
         for matrix in finite.swapaxes(0, 1):
             product = matrix @ product
             size = np.maximum(np.abs(product).max(axis=(1, 2)), NONZERO)

@@ -112,3 +112,8 @@ def row_dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def matvec(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Return the product of each run's matrix and its vector."""
     return np.einsum("mij,mj->mi", matrices, vectors)
+
+
+def finite_part(values: np.ndarray) -> np.ndarray:
+    """Return the array with 0 for every NaN and infinity, which would make LAPACK fail for the whole batch."""
+    return np.where(np.isfinite(values), values, 0.0)

@@ -32,8 +32,8 @@ from ecoexplore.reports.worker_processes import taking_jobs
 from ecoexplore.results.files import replacing
 
 # The blocks of some parts, and the results that they have added to the study's cache.
-_Computed = tuple[list[Block], dict[tuple[object, ...], xr.Dataset]]
-_Step = Part | Job[_Computed]
+_BlocksAndResults = tuple[list[Block], dict[tuple[object, ...], xr.Dataset]]
+_ScheduledPart = Part | Job[_BlocksAndResults]
 
 
 class Section(NamedTuple):
@@ -55,15 +55,18 @@ def written_sections(
     finished: dict[str, list[Block]] = {}
     # Threads of BLAS spin while they wait for each other, which makes continuation slow when the cores are busy.
     with threadpool_limits(1, "blas"), collecting_rarely(), taking_jobs(study), study.algebra:
-        ahead = {section.title: _steps(study, section) for section in sections if not section.needs_earlier}
+        ahead = {section.title: _scheduled_parts(study, section) for section in sections if not section.needs_earlier}
         for number, section in enumerate(sections, 1):
             is_last = number == len(sections)
             with deadline.lifted() if is_last else contextlib.nullcontext():
-                steps = _steps(study, section) if section.needs_earlier else ahead[section.title]
-                finished[section.title] = _blocks(study, steps, f"{number}/{len(sections)} {section.title}", progress)
+                parts = _scheduled_parts(study, section) if section.needs_earlier else ahead[section.title]
+                finished[section.title] = _section_blocks(
+                    study, parts, f"{number}/{len(sections)} {section.title}", progress
+                )
             _fill_in(finished, lambda pending: pending.is_ready())
-            # The last section takes no time, and nor does any after the deadline.
-            if is_last or not (number == len(sections) - 1 or deadline.has_passed()):
+            # The last section takes no time, and nor does any after the deadline. One write then serves them all.
+            has_work_ahead = number < len(sections) - 1 and not deadline.has_passed()
+            if is_last or has_work_ahead:
                 numbered = _write(study, finished, titles[number:], target)
         while waiting := [block for blocks in finished.values() for block in blocks if isinstance(block, Pending)]:
             with progress_bar(progress, 1, waiting[0].what) as advance:
@@ -73,34 +76,36 @@ def written_sections(
     return numbered
 
 
-def _steps(study: Study, section: Section) -> list[_Step]:
+def _scheduled_parts(study: Study, section: Section) -> list[_ScheduledPart]:
     """List a section's parts, and submit the independent ones as jobs.
 
     The last is submitted first. The workers then begin with the rarest regimes, which tend to take the longest.
     """
     last_first = [
-        each if isinstance(each, Part) else study.jobs.submit(functools.partial(_computed, study, each.parts))
+        each if isinstance(each, Part) else study.jobs.submit(functools.partial(_blocks_and_results, study, each.parts))
         for each in reversed(section.list_parts(study))
     ]
     return last_first[::-1]
 
 
-def _computed(study: Study, parts: list[Part]) -> _Computed:
+def _blocks_and_results(study: Study, parts: list[Part]) -> _BlocksAndResults:
+    """Compute the parts in either process. Later sections need the results too, which a worker must send back."""
     known = set(study.cache)
     blocks = [block for part in parts for block in _blocks_or_failure(part.what, part.blocks)]
     added = {key: value for key, value in study.cache.items() if key not in known and isinstance(value, xr.Dataset)}
     return blocks, added
 
 
-def _blocks(study: Study, steps: list[_Step], title: str, progress: bool | None) -> list[Block]:
+def _section_blocks(study: Study, parts: list[_ScheduledPart], title: str, progress: bool | None) -> list[Block]:
+    """Return a section's blocks in order, computing each part or taking it from its job."""
     blocks: list[Block] = []
-    with progress_bar(progress, len(steps), title) as advance:
-        for step in steps:
+    with progress_bar(progress, len(parts), title) as advance:
+        for part in parts:
             with open_ended(advance, 1):
-                if isinstance(step, Part):
-                    blocks += _blocks_or_failure(step.what, step.blocks)
+                if isinstance(part, Part):
+                    blocks += _blocks_or_failure(part.what, part.blocks)
                 else:
-                    computed, results = study.jobs.result(step)
+                    computed, results = study.jobs.result(part)
                     blocks += computed
                     study.cache.update(results)
     return blocks

@@ -122,8 +122,8 @@ def report(
         effort: A factor on each run's budget of steps. A larger one leaves fewer runs undecided.
         max_step: The longest step, in the model's unit of time. Only a pulse whose timing depends on a state needs it.
         devices: The JAX devices to use: "cpu", "gpu", a count or a list. By default a GPU helps where it is faster.
-        workers: The number of threads. The default is one for each core, and up to three further processes, which
-            are not started if `workers` or `devices` is given.
+        workers: The number of threads. The default is one for each core. Up to three further processes share the
+            work, unless `workers` or `devices` is given or `backend` is "cuda".
         seed: The seed for the Sobol sample of initial conditions.
         time_limit: The seconds of wall time after which to end with the parts that are finished, and to warn. The page
             names the others. By default there is no limit.

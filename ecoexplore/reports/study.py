@@ -168,8 +168,8 @@ class Study:
     @_cached
     def intervals(self, name: str) -> xr.Dataset:
         """Return the regimes along a parameter."""
-        fewer = {"starts": self.delayed_table_starts()} if self.model.delays else {}
-        return self.call(eco.intervals, self.model, name, self.ranges[name], diagram=self.bifurcations(name), **fewer)
+        options = {"starts": self.delayed_table_starts()} if self.model.delays else {}
+        return self.call(eco.intervals, self.model, name, self.ranges[name], diagram=self.bifurcations(name), **options)
 
     def delayed_table_starts(self) -> int:
         """Return the number of initial conditions at each value of a table of regimes, for a model with delays."""

@@ -16,9 +16,9 @@ from ecoexplore.option_values import BACKEND_VARIABLE
 
 # Each holds about half a gigabyte. With this many, a report waits mainly for its longest jobs, which are the map's.
 MAX_WORKER_PROCESSES = 3
-PROGRAM = "ecoexplore.reports.worker_processes"
-# Workers keep off the GPU. JAX would claim most of its memory in each, and a cluster's card may admit only one process.
-VARIABLES = {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
+WORKER_MODULE = "ecoexplore.reports.worker_processes"
+# Workers keep off the GPU. A cluster's card may admit only one process, which should be the report's own.
+WORKER_ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
 SECTIONS_OF_MANY_JOBS = {"parameters", "map", "regimes"}
 
 _launched: ContextVar[list[ChildProcess] | None] = ContextVar("launched_workers", default=None)
@@ -48,7 +48,8 @@ def launched_workers(options: Mapping[str, Any]) -> Iterator[list[ChildProcess]]
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):  # The report needs no worker, if the system will start no more processes.
             for _ in range(worker_count(options)):
-                children.append(ChildProcess(PROGRAM, VARIABLES))
+                children.append(ChildProcess(WORKER_MODULE, WORKER_ENVIRONMENT))
                 stack.callback(children[-1].stop)
-        stack.callback(_launched.reset, _launched.set(children))
+        token = _launched.set(children)
+        stack.callback(_launched.reset, token)
         yield children

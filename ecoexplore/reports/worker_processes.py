@@ -1,6 +1,9 @@
 """The processes that take a report's jobs: how the report serves them, and their own program.
 
 Each worker is sent a copy of the report's `Study` once. A job refers to the study, and is pickled without it.
+
+Each message to a worker is a pickle within a pickle. The thread that watches the pipe opens only the outer one, since
+the inner one imports modules and needs the study.
 """
 
 import contextlib
@@ -17,7 +20,7 @@ from typing import Any, NamedTuple
 import matplotlib as mpl
 from matplotlib import font_manager
 
-from ecoexplore.engine.process.child import ChildProcess, connect_to_parent
+from ecoexplore.engine.process.child import ChildProcess, connect_to_parent, read_until_closed
 from ecoexplore.execution.pickling import ModelPickler
 from ecoexplore.reports.jobs import outcome_of
 from ecoexplore.reports.study import Study
@@ -119,7 +122,5 @@ def serve() -> None:
 
 def _listen(messages: queue.SimpleQueue[bytes]) -> None:
     """Pass on the parent's messages. If the parent is killed its pipe closes, and this process ends even in a job."""
-    with contextlib.suppress(EOFError, pickle.UnpicklingError):
-        while True:
-            messages.put(pickle.load(sys.stdin.buffer))
+    read_until_closed(sys.stdin.buffer, messages)
     os._exit(0)

@@ -35,7 +35,7 @@ def test_an_equilibriums_exponent_is_its_rightmost_characteristic_root_from_a_de
     np.testing.assert_allclose(found.lyapunov, [-1.8, *(lambertw(-1.8 * delays[1:]).real / delays[1:])], rtol=1e-5)
 
 
-def test_a_label_that_does_not_stand_still_is_undecided(monkeypatch):
+def test_a_label_that_does_not_converge_is_undecided(monkeypatch):
     monkeypatch.setattr(rising_degrees, "usable_degrees", lambda equations: [4])
     found = eco.classify(HUTCHINSON, {"r": 3.5})
     assert (found.kind, found.status) == (Kind.undecided, Status.delay_unresolved)

@@ -15,7 +15,7 @@ from ecoexplore.dynamics.faces import face_block, has_inflow, point_near_face
 from ecoexplore.dynamics.generic_vectors import generic_vector
 from ecoexplore.dynamics.nearby_equilibrium import RootProblem, find_roots
 from ecoexplore.dynamics.spectra import ZERO_EIGENVALUE, eigenvalues_without_totals, spectrum
-from ecoexplore.engine.batch import Batch, row_any, row_max, row_nanmax
+from ecoexplore.engine.batch import Batch, finite_part, row_any, row_max, row_nanmax
 from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.integrator.coordinates import evaluation_point
 from ecoexplore.engine.limits import MANY_STATES, NONZERO
@@ -286,7 +286,7 @@ def is_in_a_family(equations: Equations, candidates: Candidates) -> np.ndarray:
     block = face_block(block / (np.abs(block).max(axis=(1, 2), keepdims=True) + NONZERO), live)
     # These further rows keep the null vector from changing a conserved total.
     onto_totals = projector_onto_totals(problem.totals * (problem.scale * live)[:, None])
-    rows = np.nan_to_num(np.hstack([block, onto_totals]), posinf=0.0, neginf=0.0)
+    rows = finite_part(np.hstack([block, onto_totals]))
     null_vector = np.linalg.svd(rows).Vh[:, -1] * live
     moved = candidates.root + FAMILY_STEP * null_vector * problem.scale
     # The displacement is held as if it were one more conserved total.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecoexplore.engine.batch import Batch, row_any, row_max, row_min
+from ecoexplore.engine.batch import Batch, finite_part, row_any, row_max, row_min
 from ecoexplore.engine.limits import SMALLEST, UNLIMITED
 from ecoexplore.engine.per_run.symbolic import filled
 from ecoexplore.engine.vector_field import declared_periods, linearised, rates
@@ -139,7 +139,7 @@ def expected_size(equations: Equations, y: np.ndarray, p: np.ndarray, t: np.ndar
     with np.errstate(all="ignore"):
         rate, jacobian = linearised(equations, y, p, t)
         speeds = np.abs(np.hstack([np.where(y != 0, rate / y, 0.0), np.einsum("mii->mi", jacobian)]))
-        speed = row_max(np.where(np.isfinite(speeds), speeds, 0.0))
+        speed = row_max(finite_part(speeds))
         time_scale = np.where(speed > 0, 1 / speed, 1.0)[:, None]
         for _ in range(y.shape[1]):
             fed = (size == 0) & np.isfinite(rate) & (rate != 0)

@@ -13,7 +13,7 @@ which then goes on with short explicit steps.
 
 import numpy as np
 
-from ecoexplore.engine.batch import row_all, row_any, row_max, row_min
+from ecoexplore.engine.batch import finite_part, row_all, row_any, row_max, row_min
 from ecoexplore.engine.integrator.coordinates import evaluation_point, floored_point, ignores_ratios, with_infinities
 from ecoexplore.engine.integrator.state import IntegratorState
 from ecoexplore.engine.limits import MANY_STATES, NONZERO, ROUNDING
@@ -85,7 +85,7 @@ def _eigenvalues(equations: Equations, integrator: IntegratorState) -> np.ndarra
         jacobian = jacobian * (y[:, None, :] / y[:, :, None])
         jacobian -= np.where(integrator.log[:, None], rate / y, 0.0)[:, :, None] * np.eye(y.shape[1])
         jacobian = np.where(present[:, None, :] & present[:, :, None], jacobian, 0.0)
-    jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
+    jacobian = finite_part(jacobian)
     return np.linalg.eigvals(jacobian) if y.shape[1] < MANY_STATES else _eigenvalues_without_rare_states(jacobian)
 
 

@@ -72,10 +72,7 @@ class ChildProcess:
             self._process.stdin.close()  # type: ignore[union-attr]
 
     def _listen(self, pipe: IO[bytes]) -> None:
-        # A child that is killed in the middle of a reply leaves bytes that can raise any error.
-        with pipe, contextlib.suppress(Exception):
-            while True:
-                self._replies.put(pickle.load(pipe))
+        read_until_closed(pipe, self._replies)
         self._replies.put(_END_OF_REPLIES)
 
 
@@ -85,6 +82,14 @@ def connect_to_parent() -> Callable[[Any], None]:
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever a library prints must not reach the pipe.
     return lambda reply: _write(replies, pickle.dumps(reply))
+
+
+def read_until_closed(pipe: IO[bytes], messages: queue.SimpleQueue[Any]) -> None:
+    """Unpickle one message after another into the queue, and return once the other process has closed the pipe."""
+    # A process that is killed in the middle of a message leaves bytes that can raise any error.
+    with pipe, contextlib.suppress(Exception):
+        while True:
+            messages.put(pickle.load(pipe))
 
 
 def _write(pipe: IO[bytes], content: bytes) -> None:

@@ -63,7 +63,7 @@ class _MeasuringCanvas(FigureCanvasBase):
 _own_figures: "weakref.WeakSet[Figure]" = weakref.WeakSet()
 _off_screen = contextvars.ContextVar("off_screen", default=False)
 _narrow = contextvars.ContextVar("narrow", default=False)
-_measurer: contextvars.ContextVar[RendererBase | None] = contextvars.ContextVar("measurer", default=None)
+_text_renderer: contextvars.ContextVar[RendererBase | None] = contextvars.ContextVar("text_renderer", default=None)
 _layout: contextvars.ContextVar[Layout | None] = contextvars.ContextVar("layout", default=None)
 
 
@@ -88,11 +88,11 @@ def measured_by(renderer: RendererBase) -> Iterator[None]:
 
     Matplotlib remembers sizes by renderer, so text that recurs is then measured once.
     """
-    token = _measurer.set(renderer)
+    token = _text_renderer.set(renderer)
     try:
         yield
     finally:
-        _measurer.reset(token)
+        _text_renderer.reset(token)
 
 
 @contextlib.contextmanager
@@ -128,7 +128,7 @@ def _new_axes(shape: tuple[int, int], size: tuple[float, float], **options: Any)
         size = (layout.width, size[1] * magnification(layout.width))  # the height is fitted once all is drawn
     if _off_screen.get():
         figure = Figure(figsize=size, layout="constrained")
-        if (renderer := _measurer.get()) is not None:
+        if (renderer := _text_renderer.get()) is not None:
             _MeasuringCanvas(figure, renderer)  # It attaches itself.
     else:
         from matplotlib import pyplot

@@ -173,8 +173,8 @@ def _match_and_correct(
 
 def _are_at_threshold(cells: Cells, a: Labels, i: np.ndarray, b: Labels, j: np.ndarray) -> np.ndarray:
     """Return whether a[i] and b[j] are both fixed points of a map, with a multiplier of 1 to within rounding error."""
-    is_flat = np.maximum(np.abs(a.lyapunov[i]), np.abs(b.lyapunov[j])) < AT_THRESHOLD
-    return is_flat & (a.kind[i] == Kind.equilibrium) & cells.equations.discrete
+    has_zero_exponent = np.maximum(np.abs(a.lyapunov[i]), np.abs(b.lyapunov[j])) < AT_THRESHOLD
+    return has_zero_exponent & (a.kind[i] == Kind.equilibrium) & cells.equations.discrete
 
 
 def _absolute_tolerance(cells: Cells) -> np.ndarray | float:

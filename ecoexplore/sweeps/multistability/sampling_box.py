@@ -13,6 +13,7 @@ import numpy as np
 
 from ecoexplore.attractors.labels import Kind
 from ecoexplore.delays.trajectories import delayed_trajectories
+from ecoexplore.engine.batch import finite_part
 from ecoexplore.engine.observers.save_at import save_at
 from ecoexplore.engine.process import deadline
 from ecoexplore.engine.settings import Settings
@@ -115,7 +116,7 @@ def _sizes_from_runs(model: Model, p: np.ndarray, initial: np.ndarray, settings:
     runs_per_cell = 1 + len(FAR_FACTORS)
     labels = label_rows(equations, np.tile(p, (runs_per_cell, 1)), y, settings, SerialExecutor())
     extremes = np.maximum(np.abs(labels.minimum), np.abs(labels.maximum))
-    near, far, farther = np.split(np.where(np.isfinite(extremes), extremes, 0), runs_per_cell)
+    near, far, farther = np.split(finite_part(extremes), runs_per_cell)
     agree = (np.maximum(far, farther) <= AGREEMENT * np.minimum(far, farther)).all(axis=1, keepdims=True)
     sizes = np.maximum(np.maximum(np.abs(initial), near), far * agree)
     # An undecided run may be on its way to infinity, and its path is then no guide.

@@ -20,10 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecoexplore.engine.batch import Batch
+from ecoexplore.engine.batch import Batch, finite_part
 from ecoexplore.theory.continuation.normal_forms import SMALLEST_RATE, TaylorExpansion
 from ecoexplore.theory.continuation.parameter_space import DIFFERENCE_STEP, ParameterSpace
-from ecoexplore.theory.continuation.problem import ContinuationProblem, CurvePoints, finite_part
+from ecoexplore.theory.continuation.problem import ContinuationProblem, CurvePoints
 
 # One-sided differences that are apart by this many times the gradient's size have a jump between them.
 JUMP = 3.0

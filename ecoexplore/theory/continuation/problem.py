@@ -138,8 +138,3 @@ def row_dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def row_norm(vectors: np.ndarray) -> np.ndarray:
     """Return the Euclidean length of each row."""
     return np.sqrt(row_dot(vectors, vectors))
-
-
-def finite_part(values: np.ndarray) -> np.ndarray:
-    """Return the array with 0 for every NaN and infinity, which would make LAPACK fail for the whole batch."""
-    return np.where(np.isfinite(values), values, 0.0)

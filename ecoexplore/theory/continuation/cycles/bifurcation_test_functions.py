@@ -21,10 +21,11 @@ from ecoexplore.dynamics.floquet import (
     trivial_direction,
 )
 from ecoexplore.dynamics.invasion import RARE, RareStateMaps
+from ecoexplore.engine.batch import finite_part
 from ecoexplore.engine.integrator.kolmogorov import is_kolmogorov
 from ecoexplore.engine.limits import MANY_STATES, NONZERO
 from ecoexplore.theory.continuation.cycles.multiple_shooting import CycleCurves, Cycles
-from ecoexplore.theory.continuation.problem import CurvePoints, finite_part
+from ecoexplore.theory.continuation.problem import CurvePoints
 
 # The columns of the test functions. That of the block of absent states which begins with state i is INVASION + i.
 PLUS_ONE, MINUS_ONE, TORUS, INVASION = range(4)

@@ -11,10 +11,11 @@ expansion is too much for the number of nodes.
 
 import numpy as np
 
+from ecoexplore.engine.batch import finite_part
 from ecoexplore.engine.limits import NONZERO
 from ecoexplore.engine.observers.flow_map import flow_map
 from ecoexplore.theory.continuation.cycles.multiple_shooting import MAX_SEGMENT_STEPS, CycleCurves, Cycles
-from ecoexplore.theory.continuation.problem import finite_part, row_norm
+from ecoexplore.theory.continuation.problem import row_norm
 
 SAMPLES = 8  # in each old segment, which must be enough to show an expansion that is undone later in the same segment
 # The whole arc length has the weight 1, and the whole period this. It keeps long rests from making stiff segments.

@@ -195,6 +195,7 @@ class CycleCurves(ContinuationProblem):
         return self._remembered_weights(x.tobytes(), x.shape).copy()
 
     def _weights(self, content: bytes, shape: tuple[int, ...]) -> np.ndarray:
+        """Return the weights of the points with these bytes, which unlike an array can be the key of a cache."""
         x = np.frombuffer(content).reshape(shape)
         nodes = self.node_part(x)
         depth = nodes.max(axis=1, keepdims=True) - nodes if self.positive else np.abs(nodes).max(axis=1, keepdims=True)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecoexplore.engine.batch import finite_part
 from ecoexplore.engine.integrator.coordinates import evaluation_point
 from ecoexplore.engine.limits import NONZERO
 from ecoexplore.engine.newton import least_squares, newton
@@ -16,7 +17,7 @@ from ecoexplore.engine.vector_field import linearised
 from ecoexplore.theory.continuation.cycles.branch_ends import STANDSTILL
 from ecoexplore.theory.continuation.cycles.mesh import points_on_segments
 from ecoexplore.theory.continuation.cycles.multiple_shooting import CycleCurves
-from ecoexplore.theory.continuation.problem import CurvePoints, finite_part
+from ecoexplore.theory.continuation.problem import CurvePoints
 
 SAMPLES = 32  # in each segment of a cycle, so that one long segment can show several saddles
 # Distances are fractions of each state's largest value on the cycle.
