@@ -17,6 +17,9 @@ from jax.experimental import serialize_executable
 
 # This is room for the kernels of several hundred models. Beyond it, the least recently used are deleted.
 MAX_BYTES = 512 * 2**20
+# A full cache has tens of thousands of files, and listing them takes longer than compiling a kernel. So it is pruned
+# only about once for each such fraction of its room that is written, and may be too large by a few of these.
+PRUNING_INTERVAL = 1 / 64
 # Each file begins with the SHA-256 digest of the rest.
 DIGEST_BYTES = 32
 
@@ -87,16 +90,18 @@ def write(identity: str, content: bytes) -> None:
     path = _path(identity)
     if path is None:
         return
+    digest = hashlib.sha256(content).digest()
     with contextlib.suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor, draft = tempfile.mkstemp(dir=path.parent, suffix=".kernel")
         try:
             with open(descriptor, "wb") as file:
-                file.write(hashlib.sha256(content).digest() + content)
+                file.write(digest + content)
             os.replace(draft, path)
         finally:
             Path(draft).unlink(missing_ok=True)
-        _prune(path.parent)
+        if _is_due_to_prune(digest, DIGEST_BYTES + len(content)):
+            _prune(path.parent)
 
 
 def read_or_compile(identity: str | None, compile_kernel: Callable[[], bytes]) -> bytes:
@@ -130,11 +135,26 @@ def save(identity: str, device: jax.Device, kernel: jax.stages.Compiled) -> None
         write(f"{identity}{device.device_kind}{device.id}", pickle.dumps(serialize_executable.serialize(kernel)))
 
 
+def _is_due_to_prune(digest: bytes, size: int) -> bool:
+    """Pick new files with a probability in proportion to their size, with the digest as the uniform random number.
+
+    A count of the bytes written would have to be shared among all the processes that use the folder.
+    """
+    uniform = int.from_bytes(digest) / 256**DIGEST_BYTES
+    return uniform < size / (PRUNING_INTERVAL * MAX_BYTES)
+
+
 def _prune(root: Path) -> None:
-    """Delete the least recently used kernels, until the rest fit in `MAX_BYTES`."""
-    files = sorted(((path.stat(), path) for path in root.glob("*.kernel")), key=lambda pair: -pair[0].st_mtime)
+    """Delete the least recently used kernels, until the rest fit in `MAX_BYTES`.
+
+    Other threads and processes may rename or delete files meanwhile.
+    """
+    statuses = {}
+    for path in root.glob("*.kernel"):
+        with contextlib.suppress(FileNotFoundError):
+            statuses[path] = path.stat()
     total = 0
-    for status, path in files:
-        total += status.st_size
+    for path in sorted(statuses, key=lambda path: -statuses[path].st_mtime):
+        total += statuses[path].st_size
         if total > MAX_BYTES:
-            path.unlink()
+            path.unlink(missing_ok=True)
