@@ -61,6 +61,15 @@ def browser():
 
 
 @pytest.fixture(scope="session", autouse=True)
+def rare_garbage_collection():
+    """Tracing makes millions of objects, and a process that has run many tests has many to search."""
+    from ecoexplore.engine.process.garbage import collecting_rarely
+
+    with collecting_rarely():
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
 def chosen_backend(request):
     """With --backend, fail unless that back end took steps. A GPU must take them all, without a fault."""
     backend = request.config.getoption("backend")

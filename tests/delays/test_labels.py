@@ -18,6 +18,7 @@ from ecoexplore import Kind, Status
 from ecoexplore.delays import rising_degrees
 
 
+@pytest.mark.exhaustive
 def test_hutchinsons_cycles_have_their_periods_to_five_digits_through_a_dip_to_1e_minus_11():
     found = eco.sweep(HUTCHINSON, {"r": list(HUTCHINSON_PERIODS)})
     assert found.state.values.tolist() == ["N"]
@@ -64,6 +65,7 @@ def test_the_derivatives_by_a_delay_obey_the_scaling_of_time():
     assert found.d_lyapunov.sel(r=1.0, parameter="r") == pytest.approx((root / (1 + root)).real, rel=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_mackey_glass_is_chaotic_at_a_delay_of_17():
     found = eco.classify(eco.load_model("mackey_glass"))
     assert found.kind == Kind.chaos

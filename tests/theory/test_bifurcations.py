@@ -218,6 +218,7 @@ def test_intervals_show_a_bistable_range_with_exact_ends():
     np.testing.assert_array_equal(eco.regimes(ds), ds.regime)
 
 
+@pytest.mark.exhaustive
 def test_the_cascade_beyond_a_period_doubling_is_in_the_table():
     # SciPy finds a cycle at h = 0.061, well below the first doubling at 0.0646, beside the stable prey.
     ds = eco.intervals(eco.load_model("sahi2024"), "h", (0.02, 1, "log"))

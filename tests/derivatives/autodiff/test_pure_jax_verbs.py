@@ -53,6 +53,7 @@ def test_a_cycle_under_jit_vmap_and_grad_agrees_with_sensitivity():
             np.testing.assert_allclose(found[at], expected, rtol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_a_forced_cycle_follows_its_frequency_in_float32():
     def measures(w):
         cycle = eco.find_cycle(FORCED, {"w": w})

@@ -88,6 +88,7 @@ def test_a_homoclinic_curve_is_where_the_attracting_energy_is_the_saddles():
     np.testing.assert_allclose(np.sort(curve.b[[0, -1]]), [-0.4, 0.4])
 
 
+@pytest.mark.exhaustive
 def test_a_homoclinic_curve_ends_with_its_saddle_and_does_not_run_on_into_a_canard_explosion():
     model = model_of(bazykin, [5, 2], alpha=0.9, delta=0.004)
     ds = eco.boundaries(model, {"alpha": (0.84, 0.98), "delta": (0.001, 0.007)})
