@@ -39,12 +39,14 @@ def guard_of(graph: Graph, results: Mapping[int, int]) -> Guard | None:
             conditions.append(condition)
         if len(conditions) >= FEWEST_CONDITIONS:
             groups[tuple(conditions[:FEWEST_CONDITIONS])][column] = results[column]
+    if not groups:
+        return None
 
-    def operations_spared(group: Mapping[int, int]) -> int:
-        others = [node for column, node in results.items() if column not in group]
-        return len(graph.needed(results.values())) - len(graph.needed(others))
+    @functools.cache
+    def operations_left(conditions: tuple[int, ...]) -> int:
+        return len(graph.needed(node for column, node in results.items() if column not in groups[conditions]))
 
-    best = max(groups, key=lambda conditions: operations_spared(groups[conditions]), default=None)
-    if best is None or operations_spared(groups[best]) < FEWEST_OPERATIONS:
+    best = min(groups, key=operations_left)
+    if len(graph.needed(results.values())) - operations_left(best) < FEWEST_OPERATIONS:
         return None
     return Guard(functools.reduce(functools.partial(graph, "and"), best), groups[best])
