@@ -27,6 +27,8 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
     if config.getoption("backend"):
         os.environ["ECOEXPLORE_BACKEND"] = config.getoption("backend")
+    # The processes of `-n` inherit this. They fill the cores, so further threads of BLAS would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @functools.cache

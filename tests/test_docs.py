@@ -24,6 +24,7 @@ def text(path):
 
 
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if BLOCK.search(text(page))]
+SLOW_PAGES = {"figures.md"}
 MODULES = [
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(PACKAGE.rglob("*.py"))
@@ -44,7 +45,11 @@ def check_session(session):
     assert not runner.run(session, out=report.append, clear_globs=False).failed, "".join(report)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.exhaustive] if page.name in SLOW_PAGES else []) for page in PAGES],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
+)
 def test_a_pages_examples_run_in_order(page):
     source, namespace = text(page), {"__name__": "example"}
     for block in BLOCK.finditer(source):

@@ -10,6 +10,7 @@ def verdicts(text):
 
 
 @pytest.mark.skipif(bool(driver_double.why_unavailable()), reason=str(driver_double.why_unavailable()))
+@pytest.mark.exhaustive
 def test_doctor_tells_a_sound_gpu_from_a_faulty_one_and_from_none(capsys):
     # One test, so that one process compiles the model.
     with driver_double.installed():

@@ -54,6 +54,7 @@ def test_the_explanation_and_the_peaks_name_only_the_models_own_state():
     assert heights.dropna("peak").item() == pytest.approx(HUTCHINSON_MAXIMA[1.8], rel=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_the_derivatives_by_a_delay_obey_the_scaling_of_time():
     """The period is tau times a function of r tau, and the exponent is W(-r tau) / tau."""
     found = eco.sensitivity(HUTCHINSON, {"r": [1.0, 2.5]})

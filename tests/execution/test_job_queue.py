@@ -33,6 +33,7 @@ def local_cluster(**options):
     return local.LocalCluster(**options, scheduler_options=scheduler)
 
 
+@pytest.mark.exhaustive
 def test_jobs_that_retire_during_a_sweep_are_replaced(tmp_path, monkeypatch):
     names = {"SLURMCluster": local_cluster, "eco": eco, "model": COMPETITION, "grid": GRID}
     commit = journal.Journal.commit

@@ -42,6 +42,7 @@ def has_ended(pid):
         return True
 
 
+@pytest.mark.exhaustive
 def test_a_page_is_the_same_whether_or_not_a_worker_computes_it(tmp_path, monkeypatch):
     def page(**options):
         with mpl.rc_context({"svg.hashsalt": "", "axes.facecolor": "#abcdef"}):

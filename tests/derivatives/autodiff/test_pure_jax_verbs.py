@@ -37,6 +37,7 @@ def test_an_equilibrium_keeps_its_total_and_is_nan_if_that_no_longer_holds():
         assert np.isnan(slope(2000.0, 0.1))
 
 
+@pytest.mark.exhaustive
 def test_a_cycle_under_jit_vmap_and_grad_agrees_with_sensitivity():
     def measures(K, m):
         cycle = eco.find_cycle(PREDATION, {"K": K, "m": m})
