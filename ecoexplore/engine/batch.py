@@ -105,7 +105,7 @@ def row_nanmax(values: np.ndarray) -> np.ndarray:
 
 
 def row_dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the scalar product of each run's two vectors."""
+    """Return the scalar product of each run's two vectors, without complex conjugation."""
     return np.einsum("mi,mi->m", first, second)
 
 
@@ -115,5 +115,5 @@ def matvec(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def finite_part(values: np.ndarray) -> np.ndarray:
-    """Return the array with 0 for every NaN and infinity, which would make LAPACK fail for the whole batch."""
+    """Return the array with 0 for every NaN and infinity, any of which would spoil a sum or make LAPACK fail."""
     return np.where(np.isfinite(values), values, 0.0)

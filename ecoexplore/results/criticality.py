@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from ecoexplore.engine.batch import finite_part
+
 # At a Hopf point or a pitchfork, the new branch is stable in the critical direction, or it is unstable.
 SUPERCRITICAL = "supercritical"
 SUBCRITICAL = "subcritical"
@@ -13,7 +15,7 @@ BACKWARD = "backward"
 
 def word_by_sign(coefficient: np.ndarray, negative: str, positive: str) -> np.ndarray:
     """Return one of the two words for each coefficient of a normal form, or "" where it is 0 or not finite."""
-    finite = np.where(np.isfinite(coefficient), coefficient, 0.0)
+    finite = finite_part(coefficient)
     return np.select([finite < 0, finite > 0], [negative, positive], "").astype(object)
 
 

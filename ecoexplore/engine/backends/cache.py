@@ -17,8 +17,8 @@ from jax.experimental import serialize_executable
 
 # This is room for the kernels of several hundred models. Beyond it, the least recently used are deleted.
 MAX_BYTES = 512 * 2**20
-# A full cache has tens of thousands of files, and listing them takes longer than compiling a kernel. So it is pruned
-# only about once for each such fraction of its room that is written, and may be too large by a few of these.
+# A full cache has tens of thousands of files, and listing them takes longer than compiling a kernel. So this fraction
+# of `MAX_BYTES` is written between two prunings, on average. The cache can exceed its limit by a few times as much.
 PRUNING_INTERVAL = 1 / 64
 # Each file begins with the SHA-256 digest of the rest.
 DIGEST_BYTES = 32
@@ -136,9 +136,10 @@ def save(identity: str, device: jax.Device, kernel: jax.stages.Compiled) -> None
 
 
 def _is_due_to_prune(digest: bytes, size: int) -> bool:
-    """Pick new files with a probability in proportion to their size, with the digest as the uniform random number.
+    """Return whether to prune after writing a file, which happens with a probability in proportion to its size.
 
-    A count of the bytes written would have to be shared among all the processes that use the folder.
+    The file's digest serves as the uniform random number. The alternative, a count of the bytes written, would have to
+    be shared among all the processes that use the folder.
     """
     uniform = int.from_bytes(digest) / 256**DIGEST_BYTES
     return uniform < size / (PRUNING_INTERVAL * MAX_BYTES)

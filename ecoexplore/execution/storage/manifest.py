@@ -15,6 +15,7 @@ import numpy as np
 
 from ecoexplore.engine import vector_field
 from ecoexplore.engine.backends.kernels import batched
+from ecoexplore.engine.batch import finite_part
 from ecoexplore.execution.storage import journal
 from ecoexplore.execution.tiles import spread_runs
 from ecoexplore.model.equations import Equations
@@ -233,7 +234,7 @@ def _changed_functions(plan: GridPlan, probes: KeptArrays) -> list[str]:
                 found.append(f"the model's {name}: {old.shape[-1]} in the store, {new.shape[-1]} now")
                 continue
             # Where terms cancel, the error is on the scale of the terms, which the nearest quarter of the probes show.
-            typical = np.median(np.abs(np.where(np.isfinite(old), old, 0)[: len(old) // 4]), axis=0)
+            typical = np.median(np.abs(finite_part(old)[: len(old) // 4]), axis=0)
             wrong = ~np.isclose(new, old, rtol=AGREEMENT, atol=ABSOLUTE_AGREEMENT * typical, equal_nan=True)
             if wrong.any():
                 names = equations_of(plan.model).observables if name == "observables" else plan.model.states

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from ecoexplore.engine.batch import finite_part
 from ecoexplore.errors import InputValueError
 from ecoexplore.plot.appearance.canvas import stacked_axes
 from ecoexplore.plot.appearance.colours import MAX_SERIES, series_colours
@@ -122,5 +123,5 @@ def _style_of_iterates(times: np.ndarray) -> dict[str, Any]:
 
 def _differ_in_size(values: np.ndarray) -> bool:
     """Return whether some quantity of `values`, (quantities, runs, times), would look flat beside the largest."""
-    sizes = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).mean(axis=(1, 2))
+    sizes = np.abs(finite_part(values)).mean(axis=(1, 2))
     return bool((sizes[sizes > 0] < sizes.max() / FLATTENING_RATIO).any())

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecoexplore.engine.batch import Batch
+from ecoexplore.engine.batch import Batch, row_dot
 from ecoexplore.engine.newton import least_squares
 from ecoexplore.theory.continuation.corrector import bordered_matrix, corrected, null_vectors
 from ecoexplore.theory.continuation.curves import (
@@ -29,7 +29,6 @@ from ecoexplore.theory.continuation.problem import (
     ContinuationProblem,
     CurvePoints,
     clipped_to_bounds,
-    row_dot,
     row_norm,
     within_bounds,
 )

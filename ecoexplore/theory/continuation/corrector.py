@@ -13,13 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from ecoexplore.engine.batch import finite_part
+from ecoexplore.engine.batch import finite_part, row_dot
 from ecoexplore.engine.newton import least_squares, newton
 from ecoexplore.theory.continuation.problem import (
     ContinuationProblem,
     CurvePoints,
     clipped_to_bounds,
-    row_dot,
     row_norm,
     within_bounds,
 )

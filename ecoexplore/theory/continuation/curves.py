@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ecoexplore.engine.batch import row_dot
 from ecoexplore.theory.continuation.corrector import corrected
 from ecoexplore.theory.continuation.problem import (
     ContinuationProblem,
     CurvePoints,
     clipped_to_bounds,
-    row_dot,
     row_norm,
     within_bounds,
 )

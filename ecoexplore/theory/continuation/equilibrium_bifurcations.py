@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecoexplore.dynamics.face_lattice import FaceLattice
-from ecoexplore.engine.batch import Batch
+from ecoexplore.engine.batch import Batch, row_dot
 from ecoexplore.engine.vector_field import observed
 from ecoexplore.theory.continuation.corrector import corrected
 from ecoexplore.theory.continuation.criticality import equilibrium_criticality
@@ -22,7 +22,7 @@ from ecoexplore.theory.continuation.diagram import CORNER, OSCILLATORY, SpecialP
 from ecoexplore.theory.continuation.distinct_curves import context_numbers
 from ecoexplore.theory.continuation.equilibrium_curves import VERTICAL_SLOPE, EquilibriumCurves
 from ecoexplore.theory.continuation.normal_forms import TaylorExpansion
-from ecoexplore.theory.continuation.problem import CurvePoints, row_dot, within_bounds
+from ecoexplore.theory.continuation.problem import CurvePoints, within_bounds
 from ecoexplore.theory.continuation.zeros_of_test_functions import Zeros, corner_points, find_zeros
 
 # A frequency or a growth rate is clearly not zero at this many times the noise. The margin is wide because the point

@@ -16,9 +16,8 @@ import jax
 import numpy as np
 
 from ecoexplore.engine.backends.kernels import batched
-from ecoexplore.engine.batch import finite_part
+from ecoexplore.engine.batch import finite_part, row_dot
 from ecoexplore.theory.continuation.parameter_space import BLOCK, ParameterSpace
-from ecoexplore.theory.continuation.problem import row_dot
 
 # An invading state is evaluated at this fraction of its scale in place of 0. Third derivatives of roots and quotients
 # stay finite there.

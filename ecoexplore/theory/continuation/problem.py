@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ecoexplore.engine.batch import Batch
+from ecoexplore.engine.batch import Batch, row_dot
 from ecoexplore.engine.newton import RANK_TOLERANCE
 
 # The longest step by default. The unknowns are mostly logarithms, so this changes a population by about a third.
@@ -128,11 +128,6 @@ def clipped_to_bounds(problem: ContinuationProblem, x: np.ndarray) -> np.ndarray
     """Return the points with their parameters moved to the nearest values within the bounds."""
     free = len(problem.low)
     return np.concatenate([x[:, :-free], x[:, -free:].clip(problem.low, problem.high)], axis=1)
-
-
-def row_dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the scalar product of each pair of rows, without complex conjugation."""
-    return np.einsum("ij,ij->i", first, second)
 
 
 def row_norm(vectors: np.ndarray) -> np.ndarray:

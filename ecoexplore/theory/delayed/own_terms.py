@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from ecoexplore.delays.linearisation import DelayedJacobians
-from ecoexplore.engine.batch import Batch
+from ecoexplore.engine.batch import Batch, finite_part
 from ecoexplore.theory.delayed.resolution import Resolution
 
 Record = TypeVar("Record", bound=Batch)
@@ -37,7 +37,7 @@ def eigenvector_lengths(resolution: Resolution, values: np.ndarray, y: np.ndarra
     root = 1j * np.nan_to_num(frequency)
     matrix = root[:, None, None] * np.eye(space.size) - jacobians.present
     matrix -= np.einsum("mk,mkij->mij", np.exp(-root[:, None] * jacobians.delays), jacobians.past)
-    _, singular_values, vectors = np.linalg.svd(np.nan_to_num(matrix, posinf=0.0, neginf=0.0))
+    _, singular_values, vectors = np.linalg.svd(finite_part(matrix))
     lengths = np.linalg.norm(vectors[:, -1, resolution.discretisation.owner], axis=1)
     is_unique = (singular_values[:, :-1] > SINGULAR * singular_values[:, :1]).all(axis=1)
     return np.where(is_unique, lengths, np.nan)

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ecoexplore.engine.batch import row_dot
 from ecoexplore.engine.evolution import evolution_of
 from ecoexplore.engine.integrator.coordinates import evaluation_point
 from ecoexplore.engine.newton import least_squares
 from ecoexplore.engine.vector_field import linearised
-from ecoexplore.theory.continuation.problem import CurvePoints, row_dot
+from ecoexplore.theory.continuation.problem import CurvePoints
 
 if TYPE_CHECKING:
     from ecoexplore.theory.continuation.cycles.multiple_shooting import CycleCurves

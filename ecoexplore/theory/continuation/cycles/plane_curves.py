@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecoexplore.engine.batch import finite_part
+from ecoexplore.engine.batch import finite_part, row_dot
 from ecoexplore.engine.settings import Settings
 from ecoexplore.theory.continuation.arclength import FINISHED, STALLED, TOO_LONG, follow
 from ecoexplore.theory.continuation.bifurcation_curves import BifurcationCurve, Boundary, end_word
@@ -31,7 +31,7 @@ from ecoexplore.theory.continuation.cycles.multiple_shooting import BranchContex
 from ecoexplore.theory.continuation.cycles.seeds import in_both_directions
 from ecoexplore.theory.continuation.cycles.special_points import CRITICAL_MARGIN
 from ecoexplore.theory.continuation.parameter_space import ParameterSpace
-from ecoexplore.theory.continuation.problem import CurvePoints, row_dot, row_norm
+from ecoexplore.theory.continuation.problem import CurvePoints, row_norm
 
 NODES = 12  # half as many as for one parameter, since there are many lines and curves
 # An arc is halved if its middle is further than this from its chord in the plane. That is about 1e-4 of a range, so
