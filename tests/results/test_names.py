@@ -1,5 +1,7 @@
 """An axis may have any name, also that of a result's own variable or of a keyword argument."""
 
+import importlib
+
 import numpy as np
 import pytest
 
@@ -70,6 +72,8 @@ def test_a_name_may_be_that_of_an_argument(model):
 @pytest.mark.parametrize("options", [{}, {"starts": 2}, {"refine": True}, {"starts": 2, "store": "run.zarr"}, None])
 def test_a_label_gives_way_to_an_axis_on_every_route(options, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
+    # Stores are imported on first use. If that came during the patch, this module would keep the patched set for good.
+    importlib.import_module("ecoexplore.execution.storage.format_1")
     monkeypatch.setattr("ecoexplore.results.names.RESERVED", RESERVED - {"average"})
     inflow = eco.from_equations("x' = average - x", parameters={"average": 1}, initial=[1])
     grid = {"average": [2.0, 3.0]}
